@@ -1,0 +1,41 @@
+"""All that differs between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
+
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
+
+_PYTENSOR_3 = hasattr(Op, "pullback")
+
+
+class PortableOp(Op):
+    """An Op whose subclasses define `pullback` and `output_shapes` on either PyTensor."""
+
+    def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
+        """Return the outputs' shapes, given the inputs'."""
+        raise NotImplementedError
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return self.output_shapes(*arguments[-2:])
+
+    if not _PYTENSOR_3:
+
+        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:
+            return self.pullback(inputs, outputs, output_grads)
+
+
+def new_rng(seed: Any = None) -> Variable:
+    """Return a fresh shared random generator."""
+    if _PYTENSOR_3:
+        return pt.random.shared_rng(seed=seed)
+    return pytensor.shared(np.random.default_rng(seed))
+
+
+def uniforms(rng: Variable, shape: Any) -> tuple[Variable, pt.TensorVariable]:
+    """Return the generator's next state, and uniform numbers on [0, 1)."""
+    if _PYTENSOR_3:
+        return pt.random.uniform(size=shape, rng=rng, return_next_rng=True)
+    return tuple(pt.random.uniform(size=shape, rng=rng).owner.outputs)

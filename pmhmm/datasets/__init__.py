@@ -1,0 +1,44 @@
+"""Small real series, with their sources. Each call returns a fresh pandas object."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+__all__ = ["earthquakes", "geyser", "mice", "sp500"]
+
+
+def _read(name: str) -> pd.DataFrame:
+    with files(__name__).joinpath(f"{name}.csv").open(encoding="utf-8") as source:
+        return pd.read_csv(source, float_precision="round_trip")
+
+
+def earthquakes() -> pd.Series:
+    """Return the yearly number of earthquakes of magnitude 7 or more, 1900 to 2006, by year.
+
+    Source: the US Geological Survey, as tabulated by Zucchini and MacDonald.
+    """
+    return _read("earthquakes").set_index("year")["count"]
+
+
+def geyser() -> pd.DataFrame:
+    """Return 299 eruptions of Old Faithful in August 1985: `waiting` and `duration`, in minutes.
+
+    Source: Azzalini and Bowman (1990), by way of R's MASS package.
+    """
+    return _read("geyser").rename_axis("eruption")
+
+
+def sp500() -> pd.Series:
+    """Return 2,780 daily returns of the S&P 500 in the 1990s, in percent, by trading day from 0.
+
+    Source: R's MASS package.
+    """
+    return _read("sp500").rename_axis("day")["return_percent"]
+
+
+def mice() -> pd.DataFrame:
+    """Return the weights of 13 mice (rows) on every third day from `day3` to `day21` (columns).
+
+    Source: Williams and Izenman (1981).
+    """
+    return _read("mice").rename_axis("mouse")

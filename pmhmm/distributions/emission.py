@@ -1,0 +1,182 @@
+"""Emissions: any PyMC distribution whose last batch axis is the state, or one for each state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.random.op import RandomVariable
+
+from pmhmm.inputs.observed import Support, fill_gaps
+from pmhmm.inputs.probe import known
+from pmhmm.inputs.shapes import Argument
+from pmhmm.ops.checks import Rule
+from pmhmm.ops.layout import Shape, Tensor, broadcast, expanded, last_axis_first, lengths
+
+_COUNTS = (
+    pm.Bernoulli,
+    pm.BetaBinomial,
+    pm.Binomial,
+    pm.Categorical,
+    pm.DirichletMultinomial,
+    pm.DiscreteWeibull,
+    pm.Geometric,
+    pm.HyperGeometric,
+    pm.Multinomial,
+    pm.NegativeBinomial,
+    pm.Poisson,
+)
+
+
+def is_distribution(value: Any) -> bool:
+    """Whether this is the direct result of a `.dist()` call or a named variable."""
+    node = value.owner if isinstance(value, Tensor) else None
+    return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
+
+
+def _is_count(dist: Tensor) -> bool:
+    op = dist.owner.op
+    if isinstance(op, _COUNTS):
+        return True
+    if isinstance(op, pm.Truncated):
+        return isinstance(op.base_rv_op, _COUNTS)
+    wrapped = [v for v in dist.owner.inputs if is_distribution(v) and v.name is None]
+    return isinstance(op, SymbolicRandomVariable) and _are_counts(wrapped)
+
+
+def _are_counts(dists: list[Tensor]) -> bool:
+    spread = [dist for dist in dists if not isinstance(dist.owner.op, pm.DiracDelta)]
+    return bool(spread) and all(map(_is_count, spread))
+
+
+def check_unnamed(dist: Any, name: str) -> None:
+    """Raise unless this is an unnamed `.dist()`."""
+    model = pm.Model.get_context(error_if_none=False)
+    if model is not None and isinstance(dist, Tensor) and dist in model.basic_RVs:
+        raise ValueError(
+            f"{name} is the named variable {dist.name!r}, which is already registered in the "
+            "model. Pass an unnamed distribution, as in `pm.Poisson.dist(rate)`."
+        )
+    if not is_distribution(dist):
+        raise TypeError(
+            f"{name} must be a distribution made with `.dist()`, as in `pm.Poisson.dist(rate)`, "
+            f"but is of type {type(dist).__name__}."
+        )
+
+
+def without_checks(logp: Tensor) -> tuple[Tensor, list[Rule]]:
+    """Split a logp into its formula and its conditions on parameters.
+
+    Left in place, a broken condition would only rule out one state, or go unseen at a gap.
+    """
+    rules = []
+    while logp.owner is not None:
+        op, (inner, *rest) = logp.owner.op, logp.owner.inputs
+        if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
+            rules += [Rule(pt.as_tensor(holds), op.msg) for holds in rest]
+        elif not isinstance(op, Alloc):
+            break
+        logp = inner
+    return logp, rules
+
+
+@dataclass(frozen=True)
+class Emission:
+    """What each state emits."""
+
+    components: tuple[Tensor, ...]
+    listed: bool  # one component per state, as opposed to one with a state axis
+    support: Support
+
+    @classmethod
+    def read(cls, emission: Any) -> "Emission":
+        """Check the user's `emission` argument."""
+        if isinstance(emission, Emission):
+            return emission
+        listed = isinstance(emission, list | tuple)
+        components = tuple(emission) if listed else (emission,)
+        if not components:
+            raise ValueError("emission is an empty list, but needs one distribution per state.")
+        for k, component in enumerate(components):
+            check_unnamed(component, f"emission[{k}]" if listed else "emission")
+        event_ndims = {component.owner.op.ndim_supp for component in components}
+        if len(event_ndims) > 1:
+            raise ValueError("the emission list mixes distributions of different dimensions.")
+        spread = [c for c in components if not isinstance(c.owner.op, pm.DiracDelta)]
+        continuous = {c.dtype.startswith("float") for c in spread or components[:1]}
+        if len(continuous) > 1:
+            raise ValueError(
+                "the emission list mixes discrete and continuous distributions, whose "
+                "probabilities and densities cannot be compared."
+            )
+        dtype = (spread or components)[0].dtype if True in continuous else "int64"
+        return cls(components, listed, Support(dtype, *event_ndims, _are_counts(spread)))
+
+    def _batch(self, component: Tensor) -> Shape:
+        return lengths(component)[: component.ndim - self.support.event_ndim]
+
+    @property
+    def event_shape(self) -> Shape:
+        """The shape of one observation."""
+        return lengths(self.components[0])[len(self._batch(self.components[0])) :]
+
+    def arguments(self, states: int | None) -> list[Argument]:
+        """Check the number of states, and return what must broadcast against the data."""
+        if self.listed:
+            if states not in (None, len(self.components)):
+                raise ValueError(
+                    f"emission lists {len(self.components)} distributions but there are {states} "
+                    "states. It needs one per state."
+                )
+            return [
+                Argument(f"emission[{k}]", self._batch(component), unit="distribution")
+                for k, component in enumerate(self.components)
+            ]
+        batch = self._batch(self.components[0])
+        if states and batch and known(batch)[-1] not in (None, 1, states):
+            raise ValueError(
+                f"emission has batch shape {known(batch)} but there are {states} states. Its last "
+                f"batch axis is the state: ({states},), or (T, {states}) with covariates."
+            )
+        return [Argument("emission", batch[:-1], batch[-1:], "row of distributions")]
+
+    def by_state(
+        self, function: Callable[[Tensor, Tensor], Tensor], value: Tensor
+    ) -> tuple[Tensor, list[Rule]]:
+        """Apply `pm.logp` or its like to data (..., T). The result broadcasts to (K, ..., T)."""
+        ndim = value.ndim - self.support.event_ndim
+        if not self.listed:
+            terms, rules = without_checks(function(self.components[0], pt.expand_dims(value, ndim)))
+            return last_axis_first(pt.atleast_Nd(terms, n=ndim + 1)), rules
+        pairs = [without_checks(function(component, value)) for component in self.components]
+        shape = broadcast(lengths(value)[:ndim], *(lengths(terms) for terms, _ in pairs))
+        stacked = pt.stack([expanded(terms, shape) for terms, _ in pairs])
+        return stacked, [rule for _, rules in pairs for rule in rules]
+
+    def log_density(self, value: Tensor, missing: Tensor) -> tuple[Tensor, list[Rule]]:
+        """Return log p(y_t | state), 0 at gaps. It broadcasts to (K, ..., T)."""
+        filled, gaps = fill_gaps(value, missing, self.support)
+        terms, rules = self.by_state(pm.logp, filled)
+        return terms if gaps is None else pt.switch(gaps, 0.0, terms), rules
+
+    def candidates(self, shape: Shape, states: Any) -> list[Tensor]:
+        """Return independent random values for every step and state."""
+        size = shape if self.listed else (*shape, states)
+        return [change_dist_size(component, size) for component in self.components]
+
+    def typical(self, shape: Shape, states: Any) -> list[Tensor]:
+        """Like `candidates`, with support points in place of random values."""
+        return [support_point(candidate) for candidate in self.candidates(shape, states)]
+
+    def select(self, candidates: list[Tensor], path: Tensor) -> Tensor:
+        """Pick the candidate of the state that `path`, (..., T), is in."""
+        cast = [candidate.astype(self.support.dtype) for candidate in candidates]
+        stacked = pt.stack(cast, axis=path.ndim) if self.listed else cast[0]
+        event = lengths(stacked)[path.ndim + 1 :]
+        rows = stacked.reshape((-1, *lengths(stacked)[path.ndim :]))
+        return rows[pt.arange(rows.shape[0]), path.ravel()].reshape((*lengths(path), *event))

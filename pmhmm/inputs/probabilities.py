@@ -1,0 +1,116 @@
+"""Transition matrices and initial distributions: converted, and checked now and at run time."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RNGConsumerOp
+
+from pmhmm.inputs.probe import known_shape, trial_values
+from pmhmm.kernels.compilation import run
+from pmhmm.kernels.stationary import stationary
+from pmhmm.ops.checks import Rule
+from pmhmm.ops.layout import Tensor
+
+_TOLERANCE = 1e-5 + 1e-8  # as `isclose`, which PyMC uses for the same check
+
+
+def as_floats(value: Any, name: str) -> Tensor:
+    """Return a float64 tensor that shares no memory with the user's array."""
+    if not isinstance(value, Variable):
+        try:
+            value = np.array(value, dtype="float64", order="C")
+        except (TypeError, ValueError):
+            try:
+                value = pt.as_tensor(value)  # nested lists that hold variables
+            except (TypeError, ValueError, NotImplementedError) as error:
+                raise TypeError(f"{name} must be a rectangular array of numbers.") from error
+    return pt.as_tensor(value).astype("float64")
+
+
+def first_where(wrong: np.ndarray) -> tuple[int, ...]:
+    """Return the index of the first True."""
+    return tuple(int(n) for n in np.unravel_index(np.argmax(wrong), wrong.shape))
+
+
+def element(name: str, index: tuple[int, ...]) -> str:
+    """Write an element as Python would."""
+    return f"{name}{list(index)}" if index else name
+
+
+def _check_sums(tensor: Tensor, name: str, is_matrix: bool) -> list[np.ndarray]:
+    trials = trial_values(tensor)
+    # Where parameters decide it, a negative entry is a proposal to reject and not a mistake.
+    fixed = not any(v.owner and isinstance(v.owner.op, RNGConsumerOp) for v in ancestors([tensor]))
+    for values in trials:
+        if fixed and (wrong := ~(values >= 0) | np.isinf(values)).any():
+            at = first_where(wrong)
+            raise ValueError(
+                f"{element(name, at)} is {values[at]:g}. Probabilities must be finite and not negative."
+            )
+        sums = values.sum(axis=-1)
+        if (wrong := np.abs(sums - 1) > _TOLERANCE).any():
+            at = first_where(wrong)
+            when = "" if isinstance(tensor, Constant) or fixed else " near the initial point"
+            message = f"{element(name, at)} sums to {sums[at]:.6g}{when}"
+            if not is_matrix:
+                raise ValueError(f"{message}, but must sum to 1.")
+            message += f", but each row of {name} must sum to 1."
+            if np.all(np.abs(values.sum(axis=-2) - 1) <= _TOLERANCE):
+                message += f" Its columns do, so pass the transpose: {name}[i, j] is from i to j."
+            raise ValueError(message)
+    return trials
+
+
+def transition_matrix(value: Any, name: str = "P") -> tuple[Tensor, list[np.ndarray]]:
+    """Return a checked (..., K, K) tensor, and its trial values."""
+    P = as_floats(value, name)
+    shape = known_shape(P)
+    if P.ndim < 2 or shape[-1] == 0 or (None not in shape[-2:] and shape[-1] != shape[-2]):
+        raise ValueError(f"{name} has shape {shape}, but must be square, (..., K, K), with K >= 1.")
+    return P, _check_sums(P, name, is_matrix=True)
+
+
+def count_states(P: Tensor) -> int | None:
+    """Return K, if it can be told."""
+    return known_shape(P)[-1] or known_shape(P)[-2]
+
+
+def initial_distribution(value: Any, states: int | None) -> Tensor:
+    """Return a checked (..., K) tensor."""
+    init = as_floats(value, "init")
+    shape = known_shape(init)
+    if init.ndim < 1 or (states and shape[-1] not in (None, states)):
+        raise ValueError(
+            f"init has shape {shape} but there are {states} states. "
+            "It needs one probability per state on its last axis."
+        )
+    _check_sums(init, "init", is_matrix=False)
+    return init
+
+
+def probability_rule(tensor: Tensor, name: str) -> Rule:
+    """The same checks, for run time."""
+    holds = pt.all(tensor >= 0) & pt.all(abs(tensor.sum(axis=-1) - 1) <= _TOLERANCE)
+    return Rule(holds, f"{name} >= 0, and {name} sums to 1 along its last axis")
+
+
+def stationary_trials(trials: list[np.ndarray]) -> list[np.ndarray]:
+    """Return (N, K) stationary distributions, NaN where not unique, for each usable trial of P."""
+    usable = [P for P in trials if P.size and np.all(P >= 0)]
+    return [run(stationary, P.reshape(-1, *P.shape[-2:]))[0] for P in usable]
+
+
+def check_default_init(trials: list[np.ndarray], name: str = "P") -> None:
+    """Refuse a stationary start that is not unique or that leaves a state out, in every trial."""
+    solutions = stationary_trials(trials)
+    if not solutions or any(np.all(solution > 0) for solution in solutions):
+        return
+    if np.isnan(solutions[-1]).any():
+        cause = f"{name} has no unique stationary distribution, as some states never reach others"
+    else:
+        state = first_where(solutions[-1] == 0)[-1]
+        cause = f"the stationary distribution of {name} leaves state {state} unreachable"
+    raise ValueError(f"{cause}. Pass `init`, the distribution of the first state.")

@@ -1,0 +1,187 @@
+"""The structure of a plain HMM: a cell is a state, and `theta` is the K by K matrix, row by row."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmhmm.kernels import structure as seam
+from pmhmm.kernels.compilation import inlined
+from pmhmm.kernels.machine import Pointer, address, gather, lane_sum, load, scatter, shifted, store
+
+_MOST_LANES = 16
+_EIGHT = (0,) * 8
+
+
+class Dense(NamedTuple):
+    """Any number of states, by loops."""
+
+    states: int
+
+
+class SmallDense(NamedTuple):
+    """Few enough states to stay in registers. Compiled once for each K, the length of `lanes`."""
+
+    lanes: tuple[int, ...]
+
+
+def dense(states: int | None) -> Dense | SmallDense:
+    """Return the fastest structure for that many states, or for any if None."""
+    if states is not None and states <= _MOST_LANES:
+        return SmallDense((0,) * states)
+    return Dense(states or 0)
+
+
+@seam.sized.register(Dense)
+def _sized(chain: Dense, states: int) -> Dense:
+    return Dense(states)
+
+
+@seam.general.register(SmallDense)
+def _general(chain: SmallDense) -> Dense:
+    return Dense(len(chain.lanes))
+
+
+@seam.dimensions.register(Dense)
+def _dimensions(chain: Dense) -> tuple[int, int, int]:
+    return chain.states, chain.states, chain.states * chain.states
+
+
+@seam.dimensions.register(SmallDense)
+def _dimensions_in_lanes(chain: SmallDense) -> tuple[int, int, int]:
+    return len(chain.lanes), len(chain.lanes), len(chain.lanes) * len(chain.lanes)
+
+
+@seam.edges.register(Dense)
+@seam.edges.register(SmallDense)
+def _edges(chain: Dense | SmallDense) -> seam.Edges:
+    states, _, width = seam.dimensions(chain)
+    listed = seam.Edges(
+        np.empty(width, np.int64),
+        np.empty(width, np.int64),
+        np.empty((width, 1), np.int64),
+        np.empty(states, np.int64),
+    )
+    for i in range(states):
+        listed.state[i] = i
+        for j in range(states):
+            edge = i * states + j
+            listed.source[edge], listed.target[edge], listed.factors[edge, 0] = i, j, edge
+    return listed
+
+
+@seam.is_complete.register(Dense)
+@seam.is_complete.register(SmallDense)
+def _is_complete(chain: Dense | SmallDense) -> bool:
+    return True
+
+
+@inlined
+def _add_rows(
+    weights: Pointer, stride: int, rows: Pointer, count: int, length: int, out: Pointer
+) -> None:
+    """Add `weights[i * stride]` times row i to `out`, for `count` rows of that length."""
+    in_lanes = length - length % len(_EIGHT)
+    for j in range(0, in_lanes, len(_EIGHT)):
+        total = load(shifted(out, j), _EIGHT)
+        for i in range(count):
+            total = total + load(shifted(rows, i * length + j), _EIGHT) * weights[i * stride]
+        store(shifted(out, j), total)
+    for j in range(in_lanes, length):
+        single = out[j]
+        for i in range(count):
+            single += rows[i * length + j] * weights[i * stride]
+        out[j] = single
+
+
+@seam.predict.register(Dense)
+def _predict(chain: Dense, P: Pointer, filtered: Pointer, out: Pointer) -> None:
+    for j in range(chain.states):
+        out[j] = 0.0
+    _add_rows(filtered, 1, P, chain.states, chain.states, out)
+
+
+@seam.predict.register(SmallDense)
+def _predict_in_lanes(chain: SmallDense, P: Pointer, filtered: Pointer, out: Pointer) -> None:
+    total = load(P, chain.lanes) * filtered[0]
+    for i in range(1, len(chain.lanes)):
+        total = total + load(shifted(P, i * len(chain.lanes)), chain.lanes) * filtered[i]
+    store(out, total)
+
+
+@seam.reverse.register(Dense)
+@seam.reverse.register(SmallDense)
+def _transposed(chain: Dense | SmallDense, table: seam.Floats) -> seam.Floats:
+    states, _, width = seam.dimensions(chain)
+    transposed = np.empty(table.shape)
+    for row in range(len(table)):
+        P, out = shifted(address(table), row * width), shifted(address(transposed), row * width)
+        for i in range(states):
+            for j in range(states):
+                out[j * states + i] = P[i * states + j]
+    return transposed
+
+
+@seam.pull_back.register(Dense)
+@seam.pull_back.register(SmallDense)
+def _pull_back(
+    chain: Dense | SmallDense, transposed: Pointer, ahead: Pointer, out: Pointer
+) -> None:
+    seam.predict(chain, transposed, ahead, out)
+
+
+@seam.add_gradient.register(Dense)
+def _add_gradient(
+    chain: Dense, P: Pointer, filtered: Pointer, ahead: Pointer, n: int, out: Pointer
+) -> None:
+    states = chain.states
+    for i in range(states):
+        _add_rows(shifted(filtered, i), states, ahead, n, states, shifted(out, i * states))
+
+
+@seam.add_gradient.register(SmallDense)
+def _add_gradient_in_lanes(
+    chain: SmallDense, P: Pointer, filtered: Pointer, ahead: Pointer, n: int, out: Pointer
+) -> None:
+    lanes, states = chain.lanes, len(chain.lanes)
+    for i in range(states):
+        row = shifted(out, i * states)
+        total = load(ahead, lanes) * filtered[i]
+        for t in range(1, n):
+            total = total + load(shifted(ahead, t * states), lanes) * filtered[t * states + i]
+        store(row, load(row, lanes) + total)
+
+
+@seam.multiply.register(SmallDense)
+def _multiply_in_lanes(chain: SmallDense, cells: Pointer, factor: float, out: Pointer) -> None:
+    store(out, load(cells, chain.lanes) * factor)
+
+
+@seam.weigh.register(Dense)
+def _weigh(chain: Dense, cells: Pointer, density: Pointer, stride: int, out: Pointer) -> float:
+    total = 0.0
+    for k in range(chain.states):
+        out[k] = cells[k] * density[k * stride]
+        total += out[k]
+    return total
+
+
+@seam.weigh.register(SmallDense)
+def _weigh_in_lanes(
+    chain: SmallDense, cells: Pointer, density: Pointer, stride: int, out: Pointer
+) -> float:
+    weighed = load(cells, chain.lanes) * gather(density, stride, chain.lanes)
+    store(out, weighed)
+    return lane_sum(weighed)
+
+
+@seam.collect.register(Dense)
+def _collect(chain: Dense, left: Pointer, right: Pointer, out: Pointer, stride: int) -> None:
+    for k in range(chain.states):
+        out[k * stride] = left[k] * right[k]
+
+
+@seam.collect.register(SmallDense)
+def _collect_in_lanes(
+    chain: SmallDense, left: Pointer, right: Pointer, out: Pointer, stride: int
+) -> None:
+    scatter(out, stride, load(left, chain.lanes) * load(right, chain.lanes))

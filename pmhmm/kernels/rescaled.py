@@ -1,0 +1,217 @@
+"""The fast recursion: plain probabilities, rescaled when they get small.
+
+It can lose a state to underflow, so `forward` vouches for its result or returns NaN, and the caller
+then turns to log space. Callers flush denormals to zero around these functions.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pmhmm.kernels import structure as seam
+from pmhmm.kernels.compilation import inlined, jit, reordered
+from pmhmm.kernels.exponential import fast_exp
+from pmhmm.kernels.machine import Pointer, address, scratch, shifted
+from pmhmm.kernels.panel import Series, move_into
+from pmhmm.kernels.structure import Floats, Integers, Structure
+
+_BLOCK = 512  # rows whose densities are taken at once
+_BATCH = 32  # steps whose gradient for the move is taken at once
+_RESCALE_BELOW = 2.0**-64
+_GIVE_UP_BELOW = 1e-100
+# Underflow loses 1e-308 at a time. A result multiplies that by at most three gains (in the forward
+# vector, the backward vector and one step between), so this leaves errors below 1e-40.
+_MOST_GAIN = 1e75
+# If no move is rarer than this, no predicted probability is, and no cell can gain more.
+_SAFE_PROBABILITY = 1e-55
+
+
+class Workspace(NamedTuple):
+    """The chain in probabilities, and what the forward pass leaves for the backward pass."""
+
+    table: Floats  # (N, W)
+    which: Integers
+    init: Floats  # (S, M)
+    mixes: bool  # whether every move is at least _SAFE_PROBABILITY
+    density: Floats  # (K, R) divided by each row's largest
+    filtered: Floats  # (longest, M) proportional to Pr(cell at t | y_1..t)
+    scale: Floats  # (longest,) what `filtered` was multiplied by at each step; mostly 1
+    spare: Floats  # room for two vectors of cells and a batch of them, or one block of rows
+
+
+@jit
+def _exponentiated(logarithms: Floats) -> Floats:
+    result = np.empty(logarithms.shape)
+    source, out = address(logarithms), address(result)
+    for place in range(result.size):
+        out[place] = fast_exp(source[place])
+    return result
+
+
+@jit
+def _all_safe(probabilities: Pointer, count: int) -> bool:
+    safe = True
+    for place in range(count):
+        safe &= probabilities[place] >= _SAFE_PROBABILITY
+    return safe
+
+
+@jit
+def workspace(
+    chain: Structure, rows: int, longest: int, table: Floats, which: Integers, init: Floats
+) -> Workspace:
+    """Allocate all that the passes need."""
+    states, cells, _ = seam.dimensions(chain)
+    if seam.is_logarithmic(chain):
+        table, init = _exponentiated(table), _exponentiated(init)
+    return Workspace(
+        table,
+        which,
+        init,
+        seam.is_complete(chain) and _all_safe(address(table), table.size),
+        np.empty((states, rows)),
+        np.empty((longest, cells)),
+        np.empty(longest),
+        np.empty(max((2 + _BATCH) * cells, _BLOCK)),
+    )
+
+
+@reordered
+def total_of(values: Pointer, count: int) -> float:
+    """Add up adjacent values."""
+    total = 0.0
+    for place in range(count):
+        total += values[place]
+    return total
+
+
+@jit
+def _relative_densities(
+    log_emission: Pointer, states: int, rows: int, steps: int, largest: Pointer, out: Pointer
+) -> float:
+    """Write each density over its row's largest, and return the log of all that was divided out."""
+    divided = 0.0
+    for first in range(0, steps, _BLOCK):
+        count = min(_BLOCK, steps - first)
+        for t in range(count):
+            largest[t] = -np.inf
+        for k in range(states):
+            logs = shifted(log_emission, k * rows + first)
+            for t in range(count):
+                largest[t] = logs[t] if logs[t] > largest[t] else largest[t]
+        for k in range(states):
+            logs, density = shifted(log_emission, k * rows + first), shifted(out, k * rows + first)
+            for t in range(count):
+                density[t] = fast_exp(logs[t] - largest[t])
+        divided += total_of(largest, count)
+    return divided
+
+
+@inlined
+def fill(out: Pointer, value: float, count: int) -> None:
+    """Write one value throughout."""
+    for place in range(count):
+        out[place] = value
+
+
+@jit
+def _underflow_is_harmless(chain: Structure, work: Workspace, series: Series) -> bool:
+    """Follow a unit of probability put into every cell at every step, as if it had been lost."""
+    _, cells, width = seam.dimensions(chain)
+    rows = work.density.shape[1]
+    table, density = address(work.table), shifted(address(work.density), series.first)
+    lost = scratch(chain, address(work.spare))
+    predicted = scratch(chain, shifted(address(work.spare), cells))
+    fill(predicted, 0.0, cells)
+    for t in range(series.steps):
+        if t > 0:
+            theta = shifted(table, move_into(series, work.which, t) * width)
+            seam.predict(chain, theta, lost, predicted)
+        total = seam.weigh(chain, predicted, shifted(density, t), rows, lost)
+        scale = work.scale[t]
+        if not (total + 1.0) * scale < _MOST_GAIN:
+            return False
+        for m in range(cells):
+            lost[m] = (lost[m] + 1.0) * scale
+    return True
+
+
+@jit
+def forward(chain: Structure, log_emission: Floats, work: Workspace, series: Series) -> float:
+    """Fill `work` and return one series' log-likelihood, or NaN if rescaling may be inexact."""
+    states, cells, width = seam.dimensions(chain)
+    rows = log_emission.shape[1]
+    table, density = address(work.table), shifted(address(work.density), series.first)
+    history, scale = address(work.filtered), address(work.scale)
+    init = shifted(address(work.init), series.number * cells)
+    logs = shifted(address(log_emission), series.first)
+    divided = _relative_densities(logs, states, rows, series.steps, address(work.spare), density)
+
+    filtered = scratch(chain, address(work.spare))
+    predicted = scratch(chain, shifted(address(work.spare), cells))
+    seam.multiply(chain, init, 1.0, predicted)
+    total, rescaled = 1.0, 0.0
+    for t in range(series.steps):
+        if t > 0:
+            theta = shifted(table, move_into(series, work.which, t) * width)
+            seam.predict(chain, theta, filtered, predicted)
+        total = seam.weigh(chain, predicted, shifted(density, t), rows, filtered)
+        scale[t] = 1.0
+        # Rescaling only now and then keeps the division and the log off the critical path.
+        if not total > _RESCALE_BELOW:
+            if not total > _GIVE_UP_BELOW:
+                return np.nan
+            scale[t] = 1.0 / total
+            seam.multiply(chain, filtered, 1.0 / total, filtered)
+            rescaled += math.log(total)
+            total = 1.0
+        seam.multiply(chain, filtered, 1.0, shifted(history, t * cells))
+
+    if (work.mixes and _all_safe(init, cells)) or _underflow_is_harmless(chain, work, series):
+        return divided + rescaled + math.log(total)
+    return np.nan
+
+
+@jit
+def backward(
+    chain: Structure,
+    work: Workspace,
+    reverse_table: Floats,
+    series: Series,
+    weight: float,
+    table_gradient: Floats,
+    init_gradient: Floats,
+) -> None:
+    """Differentiate `weight` times a series' log-likelihood, after `forward`.
+
+    The gradient for `log_emission`, which is the smoothed probability, replaces `work.density`.
+    """
+    _, cells, width = seam.dimensions(chain)
+    rows = work.density.shape[1]
+    table, density = address(work.table), shifted(address(work.density), series.first)
+    history, scale, out = address(work.filtered), address(work.scale), address(table_gradient)
+    future = scratch(chain, address(work.spare))
+    ahead = scratch(chain, shifted(address(work.spare), cells))
+    batch = shifted(address(work.spare), 2 * cells)
+    fill(batch, weight, cells)
+    last = shifted(history, (series.steps - 1) * cells)
+    seam.multiply(chain, batch, 1.0 / total_of(last, cells), future)
+    for end in range(series.steps, 0, -_BATCH):
+        first = max(end - _BATCH, 0)
+        for t in range(end - 1, first - 1, -1):
+            seam.weigh(chain, future, shifted(density, t), rows, ahead)
+            if scale[t] != 1.0:
+                seam.multiply(chain, ahead, scale[t], ahead)
+            seam.multiply(chain, ahead, 1.0, shifted(batch, (t - first) * cells))
+            seam.collect(chain, shifted(history, t * cells), future, shifted(density, t), rows)
+            move = move_into(series, work.which, t) * width
+            seam.pull_back(chain, shifted(address(reverse_table), move), ahead, future)
+        moved = max(first, 1)
+        sharing = 1 if series.move_stride else _BATCH
+        for t in range(moved, end, sharing):
+            move = move_into(series, work.which, t) * width
+            before, after = shifted(history, (t - 1) * cells), shifted(batch, (t - first) * cells)
+            count = min(sharing, end - t)
+            seam.add_gradient(chain, shifted(table, move), before, after, count, shifted(out, move))
+    seam.multiply(chain, batch, 1.0, shifted(address(init_gradient), series.number * cells))

@@ -1,0 +1,72 @@
+"""Paths of a chain, from uniform numbers. The arguments are laid out as `panel` describes."""
+
+import math
+
+import numpy as np
+
+from pmhmm.kernels import structure as seam
+from pmhmm.kernels.compilation import inlined, jit
+from pmhmm.kernels.panel import check_panel, locate, move_into
+from pmhmm.kernels.structure import Floats, Integers, Structure
+
+
+@jit
+def choose(weights: Floats, count: int, uniform: float) -> int:
+    """Invert the cdf of the first `count` weights. An index of weight zero is never chosen."""
+    total = 0.0
+    for place in range(count):
+        total += weights[place]
+    left, chosen = uniform * total, 0
+    for place in range(count):
+        if weights[place] > 0.0:
+            chosen = place
+            left -= weights[place]
+            if left < 0.0:
+                break
+    return chosen
+
+
+@inlined
+def _probability(chain: Structure, value: float) -> float:
+    return math.exp(value) if seam.is_logarithmic(chain) else value
+
+
+def simulate(
+    structure: Structure,
+    table: Floats,
+    which: Integers,
+    init: Floats,
+    starts: Integers,
+    uniforms: Floats,
+) -> tuple[Integers]:
+    """Return the state at each row, (R,), using one of `uniforms` for each."""
+    rows = len(uniforms)
+    chain = seam.sized(structure, init.shape[1])
+    states, cells, _ = seam.dimensions(chain)
+    check_panel(chain, states, rows, table, which, init, starts)
+    edges = seam.edges(chain)
+    first_edge = np.zeros(cells + 1, np.int64)
+    for source in edges.source:
+        first_edge[source + 1] += 1
+    for m in range(cells):
+        first_edge[m + 1] += first_edge[m]
+
+    path, weights = np.empty(rows, np.int64), np.empty(max(cells, len(edges.source)))
+    for number in range(len(starts)):
+        series = locate(number, which, starts, rows)
+        for m in range(cells):
+            weights[m] = _probability(chain, init[number, m])
+        cell = choose(weights, cells, uniforms[series.first])
+        path[series.first] = edges.state[cell]
+        for t in range(1, series.steps):
+            move, first = move_into(series, which, t), first_edge[cell]
+            count = first_edge[cell + 1] - first
+            for place in range(count):
+                weights[place] = 1.0
+                for factor in range(edges.factors.shape[1]):
+                    index = edges.factors[first + place, factor]
+                    if index >= 0:
+                        weights[place] *= _probability(chain, table[move, index])
+            cell = edges.target[first + choose(weights, count, uniforms[series.first + t])]
+            path[series.first + t] = edges.state[cell]
+    return (path,)

@@ -1,0 +1,119 @@
+"""The seam between the recursions and a chain's structure.
+
+A chain moves between M *cells*, and each cell emits as one of K *states*. One move, the matrix Γ,
+is given by a row `theta` of W numbers. A structure is a named tuple that holds only what is fixed
+when a model is built, and registers the functions below for its class.
+
+`edges` defines the chain: log space, decoding, simulation and JAX work from it alone. The functions
+on pointers are the same chain once more, written for speed, and serve the rescaled recursion.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmhmm.kernels.compilation import by_structure
+from pmhmm.kernels.machine import Pointer
+
+Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.int64]
+Structure: TypeAlias = tuple[Any, ...]
+
+
+class Edges(NamedTuple):
+    """The E entries of Γ that may be non-zero, in order of `source`."""
+
+    source: Integers  # (E,) the cell left
+    target: Integers  # (E,) the cell entered
+    factors: Integers  # (E, F) the entry is the product of these elements of theta; -1 is none
+    state: Integers  # (M,) the state of each cell
+
+
+@by_structure
+def sized(structure: Structure, states: int) -> Structure:
+    """Complete a structure whose K was not known when the model was built."""
+    return structure
+
+
+@by_structure
+def general(structure: Structure) -> Structure:
+    """Return the same chain in a form that is not compiled anew for each size."""
+    return structure
+
+
+@by_structure
+def dimensions(structure: Structure) -> tuple[int, int, int]:
+    """Return K, M and W."""
+    raise NotImplementedError
+
+
+@by_structure
+def edges(structure: Structure) -> Edges:
+    """List the entries of Γ."""
+    raise NotImplementedError
+
+
+@by_structure
+def is_logarithmic(structure: Structure) -> bool:
+    """Whether `theta` and `init` arrive as logarithms, because they could underflow.
+
+    The functions on pointers are given probabilities either way.
+    """
+    return False
+
+
+@by_structure
+def is_complete(structure: Structure) -> bool:
+    """Whether each cell leads to each cell by a single element of `theta`."""
+    return False
+
+
+@by_structure
+def predict(structure: Structure, theta: Pointer, filtered: Pointer, out: Pointer) -> None:
+    """Write `filtered` Γ into `out`. Shapes: (W,), (M,), (M,)."""
+    raise NotImplementedError
+
+
+@by_structure
+def reverse(structure: Structure, table: Floats) -> Floats:
+    """Arrange each row of `table`, (N, W), as `pull_back` likes to read it."""
+    return table
+
+
+@by_structure
+def pull_back(structure: Structure, reverse_theta: Pointer, ahead: Pointer, out: Pointer) -> None:
+    """Write Γ `ahead` into `out`. Shapes: (W,), (M,), (M,)."""
+    raise NotImplementedError
+
+
+@by_structure
+def add_gradient(
+    structure: Structure, theta: Pointer, filtered: Pointer, ahead: Pointer, n: int, out: Pointer
+) -> None:
+    """Add d(`filtered[t]` Γ `ahead[t]`)/d`theta` to `out`, for `n` steps that share `theta`.
+
+    Shapes: (W,), (n, M), (n, M), (W,).
+    """
+    raise NotImplementedError
+
+
+@by_structure
+def multiply(structure: Structure, cells: Pointer, factor: float, out: Pointer) -> None:
+    """Write `cells * factor` into `out`, which may be `cells`."""
+    for m in range(dimensions(structure)[1]):
+        out[m] = cells[m] * factor
+
+
+@by_structure
+def weigh(
+    structure: Structure, cells: Pointer, density: Pointer, stride: int, out: Pointer
+) -> float:
+    """Write each cell times `density[state * stride]` into `out`, and return the sum."""
+    raise NotImplementedError
+
+
+@by_structure
+def collect(structure: Structure, left: Pointer, right: Pointer, out: Pointer, stride: int) -> None:
+    """Write the sum of `left * right` over each state's cells into `out[state * stride]`."""
+    raise NotImplementedError

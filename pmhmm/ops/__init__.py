@@ -1,0 +1,1 @@
+"""PyTensor Ops over the kernels, with their gradients and their Numba and JAX dispatch."""

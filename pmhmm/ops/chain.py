@@ -1,0 +1,102 @@
+"""A chain in a PyTensor graph: from the user's shape rule to the kernels' flat panels."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import Any, NamedTuple
+
+import pytensor.tensor as pt
+from pytensor import config
+from pytensor.graph.basic import Apply
+
+from pmhmm.kernels.simulate import simulate
+from pmhmm.kernels.structure import Structure, dimensions, general
+from pmhmm.ops.checks import Rule, obeying, require
+from pmhmm.ops.kernel_op import KernelOp
+from pmhmm.ops.layout import Tensor, flatten_leading, lengths, Shape, broadcast, expanded
+from pmhmm.ops.likelihood import NO_WEIGHTS, Likelihood
+
+
+class Panel(NamedTuple):
+    """The arrays that `kernels.panel` describes."""
+
+    table: Any
+    which: Any
+    init: Any
+    starts: Any
+
+
+class Simulate(KernelOp):
+    """A panel and (R,) uniform numbers to (R,) states."""
+
+    kernel = simulate
+    input_dtypes = ("float64", "int64", "float64", "int64", "float64")
+
+    def output_types(self, *inputs: Tensor) -> list[pt.TensorType]:
+        return [inputs[-1].type.clone(dtype="int64")]
+
+    def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
+        return [shapes[-1]]
+
+
+def _positions(shape: Shape, repeats: tuple[bool, ...]) -> Tensor:
+    """Number the elements of an array that has `shape`, except for 1 where it repeats."""
+    positions = pt.zeros((1,) * len(shape), dtype="int64")
+    for axis, (size, repeated) in enumerate(zip(shape, repeats, strict=True)):
+        if not repeated:
+            along = ["x" if n != axis else 0 for n in range(len(shape))]
+            positions = positions * size + pt.arange(size, dtype="int64").dimshuffle(along)
+    return positions
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A Markov chain on M cells for data of shape (..., T), with S series along the time axis."""
+
+    structure: Structure
+    table: Tensor  # broadcasts to (..., T, W): the move into each step
+    init: Tensor  # broadcasts to (..., S, M)
+    starts: Tensor  # (S,) where each series begins
+    rules: list[Rule]
+
+    def data_shape(self, *shapes: Shape) -> Shape:
+        """Broadcast the shapes, each (..., T), against the chain's own."""
+        return broadcast(*shapes, lengths(self.table)[:-1], (*lengths(self.init)[:-2], 1))
+
+    def panel(self, shape: Shape) -> Panel:
+        """Lay the chain out for data of that shape."""
+        *batch, steps = shape
+        per_series = (*batch, *lengths(self.starts))
+        table = pt.atleast_Nd(self.table, n=len(shape) + 1)
+        repeated = table.type.broadcastable[:-1]
+        fits = [
+            pt.eq(n, shape[axis])
+            for axis, n in enumerate(lengths(table)[:-1])
+            if not repeated[axis]
+        ]
+        message = "A P that varies needs one matrix for each step and series of the data."
+        table = require(table, fits, message) if fits else table
+        which = pt.broadcast_to(_positions(shape, repeated), per_series if repeated[-1] else shape)
+        init = pt.broadcast_to(self.init, (*per_series, lengths(self.init)[-1]))
+        starts = _positions((*batch, 1), (False,) * len(batch) + (True,)) * steps + self.starts
+        return Panel(
+            flatten_leading(table, 1), which.ravel(), flatten_leading(init, 1), starts.ravel()
+        )
+
+    def densities(self, log_emission: Tensor, shape: Shape) -> Tensor:
+        """Lay log densities that broadcast to (K, ..., T) out as (K, R)."""
+        states = dimensions(self.structure)[0] or lengths(self.init)[-1]
+        full = expanded(log_emission, (states, *shape))
+        flat = full.reshape((lengths(full)[0], -1))
+        message = "The emission needs one distribution for each step and series of the data."
+        return require(flat, pt.eq(flat.shape[1], prod(shape)), message)
+
+    def logp(self, log_emission: Tensor, shape: Shape) -> Tensor:
+        """Return log p(y), shape (...), from log densities that broadcast to (K, ..., T)."""
+        inputs = (self.densities(log_emission, shape), *self.panel(shape), NO_WEIGHTS)
+        logp = Likelihood(self.structure)(*inputs).reshape((*shape[:-1], -1)).sum(axis=-1)
+        return obeying(logp.astype(config.floatX), self.rules, is_logp=True)
+
+    def path(self, uniforms: Tensor, shape: Shape) -> Tensor:
+        """Return states, shape (..., T), from as many uniform numbers."""
+        checked = obeying(uniforms.ravel(), self.rules, is_logp=False)
+        return Simulate(general(self.structure))(*self.panel(shape), checked).reshape(shape)

@@ -1,0 +1,37 @@
+"""Conditions that a graph tests as it runs."""
+
+from typing import Any, NamedTuple
+
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor.raise_op import CheckAndRaise
+
+from pmhmm.ops.layout import Tensor
+
+
+class Rule(NamedTuple):
+    """A condition on parameters, and what to say if it is broken."""
+
+    holds: Any
+    message: str
+
+
+class InputCheck(CheckAndRaise):
+    """A ValueError about shapes or data, which a sampler must not mistake for a bad proposal."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(ValueError, message)
+
+
+def require(tensor: Any, holds: Any, message: str) -> Any:
+    """Return `tensor`, which raises ValueError when evaluated unless the condition holds."""
+    if holds is True:
+        return tensor
+    return InputCheck(message)(tensor, pt.all(holds))
+
+
+def obeying(tensor: Tensor, rules: list[Rule], *, is_logp: bool) -> Tensor:
+    """Return `tensor`. A broken rule is an error, or, for a logp in a sampler, -inf."""
+    for holds, message in reversed(rules):
+        tensor = check_parameters(tensor, holds, msg=message, can_be_replaced_by_ninf=is_logp)
+    return tensor

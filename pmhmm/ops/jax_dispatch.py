@@ -1,0 +1,138 @@
+"""The Ops in JAX: log space throughout, over a structure's edges, differentiated by JAX."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from pytensor.link.jax.dispatch import jax_funcify
+
+from pmhmm.kernels import structure as seam
+from pmhmm.ops.chain import Simulate
+from pmhmm.ops.checks import InputCheck
+from pmhmm.ops.likelihood import Likelihood, LikelihoodAndGradient
+from pmhmm.ops.stationary import Stationary, StationaryGradient
+
+
+def _log(x: Array) -> Array:
+    """A log whose derivative at zero is zero, not NaN."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1.0, x)))
+
+
+def _log_sums(logs: Array, group: Any, groups: int) -> Array:
+    largest = jax.lax.stop_gradient(jax.ops.segment_max(logs, group, groups))
+    shift = jnp.where(jnp.isfinite(largest), largest, 0.0)
+    return shift + _log(jax.ops.segment_sum(jnp.exp(logs - shift[group]), group, groups))
+
+
+def _walk(
+    chain: seam.Structure, panel: tuple[Array, ...], rows: int
+) -> tuple[seam.Edges, Callable[[Array], tuple[Array, Array, Array]], Array]:
+    """Return the edges; a row's (is first, log init, log move); and each row's series."""
+    table, which, init, starts = map(jnp.asarray, panel)
+    edges = seam.edges(chain)
+    if not seam.is_logarithmic(chain):
+        table, init = _log(table), _log(init)
+    table = jnp.pad(table, ((0, 0), (0, 1)))  # for the factor -1
+    series = jnp.searchsorted(starts, jnp.arange(rows), side="right") - 1
+    move = which[series] if len(which) == len(starts) else which
+
+    def at(row: Array) -> tuple[Array, Array, Array]:
+        number = series[row]
+        return starts[number] == row, init[number], table[move[row]][edges.factors].sum(axis=1)
+
+    return edges, at, series
+
+
+def _log_likelihood(structure: seam.Structure, log_emission: Array, *panel: Array) -> Array:
+    states, rows = log_emission.shape
+    edges, at, series = _walk(seam.sized(structure, states), panel, rows)
+    cells = len(edges.state)
+
+    def step(filtered: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, log_density = current
+        is_first, log_init, log_move = at(row)
+        predicted = _log_sums(filtered[edges.source] + log_move, edges.target, cells)
+        joint = jnp.where(is_first, log_init, predicted) + log_density[edges.state]
+        log_scale = _log_sums(joint, jnp.zeros(cells, int), 1)[0]
+        return joint - jnp.where(jnp.isfinite(log_scale), log_scale, 0.0), log_scale
+
+    _, log_scale = jax.lax.scan(step, jnp.zeros(cells), (jnp.arange(rows), log_emission.T))
+    return jax.ops.segment_sum(log_scale, series, len(panel[-1]))
+
+
+@jax_funcify.register(Likelihood)
+@jax_funcify.register(LikelihoodAndGradient)
+def _likelihood(op: Likelihood | LikelihoodAndGradient, **_: Any) -> Callable[..., Any]:
+    def evaluate(
+        log_emission: Array, table: Array, which: Array, init: Array, starts: Array, weights: Array
+    ) -> tuple[Array, ...]:
+        def logp(log_emission: Array, table: Array, init: Array) -> Array:
+            return _log_likelihood(op.fixed[0], log_emission, table, which, init, starts)
+
+        if isinstance(op, Likelihood):
+            return logp(log_emission, table, init), log_emission, table, init
+        value, pullback = jax.vjp(logp, log_emission, table, init)
+        return value, *pullback(jnp.where(jnp.isfinite(value), weights, 0.0))
+
+    return evaluate
+
+
+@jax_funcify.register(Simulate)
+def _simulate(op: Simulate, **_: Any) -> Callable[..., Any]:
+    def choose(logs: Array, uniform: Array) -> Array:
+        cumulative = jnp.cumsum(jnp.exp(logs))
+        return jnp.argmax(cumulative > uniform * cumulative[-1])
+
+    def simulate(table: Array, which: Array, init: Array, starts: Array, uniforms: Array) -> Array:
+        chain = seam.sized(op.fixed[0], init.shape[1])
+        edges, at, _ = _walk(chain, (table, which, init, starts), len(uniforms))
+
+        def step(cell: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
+            row, uniform = current
+            is_first, log_init, log_move = at(row)
+            edge = choose(jnp.where(edges.source == cell, log_move, -jnp.inf), uniform)
+            cell = jnp.where(is_first, choose(log_init, uniform), jnp.asarray(edges.target)[edge])
+            return cell, cell
+
+        _, cells = jax.lax.scan(step, jnp.array(0), (jnp.arange(len(uniforms)), uniforms))
+        return jnp.asarray(edges.state)[cells]
+
+    return simulate
+
+
+@jax.vmap
+def _reduce_states(P: Array) -> Array:
+    """The method of `kernels.stationary`, with masks in place of its shrinking loops."""
+    others = 1.0 - jnp.eye(len(P))
+
+    def remove(reduced: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        leaving = reduced.sum(axis=1)
+        removed = jnp.argmax(leaving)
+        arrivals = reduced[:, removed] / leaving[removed]
+        reduced = reduced + jnp.outer(arrivals, reduced[removed])
+        return reduced * others * jnp.outer(others[removed], others[removed]), (removed, arrivals)
+
+    def restore(mass: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        return mass.at[step[0]].set(mass @ step[1]), None
+
+    _, steps = jax.lax.scan(remove, P * others, length=len(P) - 1)
+    mass, _ = jax.lax.scan(restore, jnp.ones(len(P)).at[steps[0]].set(0.0), steps, reverse=True)
+    return mass / mass.sum()
+
+
+@jax_funcify.register(Stationary)
+def _stationary(op: Stationary, **_: Any) -> Callable[..., Any]:
+    return _reduce_states
+
+
+@jax_funcify.register(StationaryGradient)
+def _stationary_gradient(op: StationaryGradient, **_: Any) -> Callable[..., Any]:
+    return lambda P, weights: jax.vjp(_reduce_states, P)[1](weights)[0]
+
+
+@jax_funcify.register(InputCheck)
+def _skip_check(op: InputCheck, **_: Any) -> Callable[..., Any]:
+    """Compiled JAX cannot raise. The same checks ran when the model was built."""
+    return lambda value, *conditions: value

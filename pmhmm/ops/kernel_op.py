@@ -1,0 +1,71 @@
+"""The base of every Op here: one kernel, which each backend calls in its own way."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import pytensor.tensor as pt
+from pytensor.compile.mode import optdb
+from pytensor.gradient import grad_not_implemented
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import graph_rewriter
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+
+from pmhmm._compat import PortableOp
+from pmhmm.kernels.compilation import run
+from pmhmm.kernels.structure import Structure
+from pmhmm.ops.numba_link import link
+
+
+class KernelOp(PortableOp):
+    """Calls `kernel(*fixed, *inputs)`, which returns a tuple of new arrays."""
+
+    __props__ = ("fixed_key",)
+    kernel: ClassVar[Callable[..., tuple[Any, ...]]]
+    input_dtypes: ClassVar[tuple[str, ...]]
+
+    def __init__(self, *fixed: Structure) -> None:
+        self.fixed = fixed
+        self.fixed_key = repr(fixed)  # as plain tuples, different structures could be equal
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+    def output_types(self, *inputs: pt.TensorVariable) -> list[pt.TensorType]:
+        """Return the outputs' types."""
+        raise NotImplementedError
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [
+            pt.as_tensor(value).astype(dtype)
+            for value, dtype in zip(inputs, self.input_dtypes, strict=True)
+        ]
+        return Apply(self, tensors, [kind() for kind in self.output_types(*tensors)])
+
+    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+        results = run(type(self).kernel, *self.fixed, *inputs)
+        for cell, result in zip(output_storage, results, strict=True):
+            cell[0] = result
+
+
+class GradientOp(KernelOp):
+    """A kernel that computes a gradient, and has none of its own."""
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        reason = "pmhmm has first derivatives only. Difference the gradient to get a Hessian."
+        return [grad_not_implemented(self, n, value, reason) for n, value in enumerate(inputs)]
+
+
+@register_funcify_and_cache_key(KernelOp)
+def _numba_kernel(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
+    return link(type(op).kernel, op.fixed, node)
+
+
+@graph_rewriter
+def _load_jax_dispatch(fgraph: FunctionGraph) -> None:
+    importlib.import_module("pmhmm.ops.jax_dispatch")
+
+
+# JAX is optional and slow to import, so its dispatch loads when a graph is first prepared for it.
+optdb.register("pmhmm_load_jax_dispatch", _load_jax_dispatch, "jax", position=100)

@@ -1,0 +1,66 @@
+"""Rearranging graphs into the memory layouts that kernels and loops are fast on."""
+
+from typing import Any, TypeAlias
+
+import pytensor.tensor as pt
+from pytensor.tensor.elemwise import Elemwise
+
+Tensor: TypeAlias = pt.TensorVariable
+#: A shape whose lengths are plain numbers where they are known, and scalars of the graph elsewhere.
+Shape: TypeAlias = tuple[Any, ...]
+
+
+def lengths(tensor: Tensor) -> Shape:
+    """Return the shape."""
+    return tuple(
+        tensor.shape[n] if size is None else size for n, size in enumerate(tensor.type.shape)
+    )
+
+
+def static(shape: Shape) -> tuple[int | None, ...]:
+    """Return the lengths that are plain numbers, and None for the others."""
+    return tuple(size if isinstance(size, int) else None for size in shape)
+
+
+def broadcast(*shapes: Shape) -> Shape:
+    """Return the first length other than 1 on each axis. Whether the rest agree is not checked."""
+    axes = range(-max(map(len, shapes)), 0)
+    columns = [[shape[axis] for shape in shapes if len(shape) >= -axis] for axis in axes]
+    return tuple(next((n for n in column if static((n,)) != (1,)), 1) for column in columns)
+
+
+def expanded(tensor: Tensor, shape: Shape) -> Tensor:
+    """Broadcast to `shape`, without the copy that PyTensor makes when lengths are symbolic."""
+    tensor = pt.atleast_Nd(tensor, n=len(shape))
+    pairs = zip(tensor.type.shape, static(shape), strict=True)
+    return pt.broadcast_to(tensor, shape) if any(a == 1 and b != 1 for a, b in pairs) else tensor
+
+
+def flatten_leading(tensor: Tensor, kept: int) -> Tensor:
+    """Merge all axes but the last `kept` into one."""
+    return tensor.reshape((-1, *lengths(tensor)[tensor.ndim - kept :]))
+
+
+def last_axis_first(tensor: Tensor) -> Tensor:
+    """Move the last axis to the front, and compute the elementwise steps above in that order.
+
+    PyTensor's inner loop runs over the last axis. Over three states it cannot vectorise; over time
+    it can, and an emission's value and gradient cost a fifth.
+    """
+    order = (tensor.ndim - 1, *range(tensor.ndim - 1))
+    done: dict[Tensor, Tensor] = {}
+
+    def moved(variable: Tensor) -> Tensor:
+        if variable not in done:
+            done[variable] = rebuilt(variable)
+        return done[variable]
+
+    def rebuilt(variable: Tensor) -> Tensor:
+        node = variable.owner
+        if node is None or sum(size != 1 for size in variable.type.shape) < 2:
+            return variable.dimshuffle(order)
+        if isinstance(node.op, Elemwise) and len(node.outputs) == 1:
+            return node.op(*map(moved, node.inputs))
+        return variable.dimshuffle(order)
+
+    return moved(tensor)

@@ -1,0 +1,45 @@
+"""The stationary distribution as an Op."""
+
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+
+from pmhmm.kernels import stationary as kernels
+from pmhmm.ops.kernel_op import GradientOp, KernelOp
+from pmhmm.ops.layout import flatten_leading
+
+
+class Stationary(KernelOp):
+    """(N, K, K) to (N, K)."""
+
+    kernel = kernels.stationary
+    input_dtypes = ("float64",)
+
+    def output_types(self, *inputs: pt.TensorVariable) -> list[pt.TensorType]:
+        return [pt.TensorType("float64", inputs[0].type.shape[:2])]
+
+    def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
+        return [shapes[0][:2]]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        return [StationaryGradient()(inputs[0], cotangents[0])]
+
+
+class StationaryGradient(GradientOp):
+    """(N, K, K) and (N, K) to (N, K, K)."""
+
+    kernel = kernels.stationary_gradient
+    input_dtypes = ("float64", "float64")
+
+    def output_types(self, *inputs: pt.TensorVariable) -> list[pt.TensorType]:
+        return [inputs[0].type]
+
+    def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
+        return [shapes[0]]
+
+
+def solve_stationary(P: pt.TensorVariable) -> pt.TensorVariable:
+    """Return δ with δP = δ, unchecked; NaN where there are several. (..., K, K) to (..., K)."""
+    flat = Stationary()(flatten_leading(P, 2))
+    return pt.specify_shape(flat.reshape(tuple(P.shape)[:-1]), P.type.shape[:-1])
