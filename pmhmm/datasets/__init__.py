@@ -9,7 +9,7 @@ __all__ = ["earthquakes", "geyser", "mice", "sp500"]
 
 def _read(name: str) -> pd.DataFrame:
     with files(__name__).joinpath(f"{name}.csv").open(encoding="utf-8") as source:
-        return pd.read_csv(source, float_precision="round_trip")
+        return pd.read_csv(source)
 
 
 def earthquakes() -> pd.Series:

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.utils import CheckParameterValue
+from pymc.pytensorf import replace_vars_in_graphs
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.random.op import RandomVariable
 
@@ -35,7 +38,7 @@ _COUNTS = (
 
 def is_distribution(value: Any) -> bool:
     """Whether this is the direct result of a `.dist()` call or a named variable."""
-    node = value.owner if isinstance(value, Tensor) else None
+    node = value.owner if isinstance(value, pt.TensorVariable) else None
     return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
 
 
@@ -57,7 +60,7 @@ def _are_counts(dists: list[Tensor]) -> bool:
 def check_unnamed(dist: Any, name: str) -> None:
     """Raise unless this is an unnamed `.dist()`."""
     model = pm.Model.get_context(error_if_none=False)
-    if model is not None and isinstance(dist, Tensor) and dist in model.basic_RVs:
+    if model is not None and isinstance(dist, pt.TensorVariable) and dist in model.basic_RVs:
         raise ValueError(
             f"{name} is the named variable {dist.name!r}, which is already registered in the "
             "model. Pass an unnamed distribution, as in `pm.Poisson.dist(rate)`."
@@ -83,6 +86,18 @@ def without_checks(logp: Tensor) -> tuple[Tensor, list[Rule]]:
             break
         logp = inner
     return logp, rules
+
+
+def guarded_logp(dist: Tensor, value: Tensor) -> Tensor:
+    """`pm.logp`, except that a log of zero passes back a gradient of zero and not 0 / 0."""
+    logp = pm.logp(dist, value)
+    given = [value, *dist.owner.inputs]
+    guards = {
+        log: pt.switch(pt.isneginf(log), -np.inf, log)
+        for log in ancestors([logp], blockers=given)
+        if log not in given and log.owner and log.owner.op in (pt.log, pt.log1p)
+    }
+    return replace_vars_in_graphs([logp], guards)[0] if guards else logp
 
 
 @dataclass(frozen=True)
@@ -115,7 +130,7 @@ class Emission:
                 "probabilities and densities cannot be compared."
             )
         dtype = (spread or components)[0].dtype if True in continuous else "int64"
-        return cls(components, listed, Support(dtype, *event_ndims, _are_counts(spread)))
+        return cls(components, listed, Support(dtype, event_ndims.pop(), _are_counts(spread)))
 
     def _batch(self, component: Tensor) -> Shape:
         return lengths(component)[: component.ndim - self.support.event_ndim]
@@ -161,8 +176,8 @@ class Emission:
     def log_density(self, value: Tensor, missing: Tensor) -> tuple[Tensor, list[Rule]]:
         """Return log p(y_t | state), 0 at gaps. It broadcasts to (K, ..., T)."""
         filled, gaps = fill_gaps(value, missing, self.support)
-        terms, rules = self.by_state(pm.logp, filled)
-        return terms if gaps is None else pt.switch(gaps, 0.0, terms), rules
+        terms, rules = self.by_state(guarded_logp, filled)
+        return pt.switch(gaps, 0.0, terms), rules
 
     def candidates(self, shape: Shape, states: Any) -> list[Tensor]:
         """Return independent random values for every step and state."""

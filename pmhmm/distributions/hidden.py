@@ -8,14 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import _change_dist_size, convert_dims
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
-from pymc.logprob.transforms import (
-    CircularTransform,
-    LogOddsTransform,
-    LogTransform,
-    SimplexTransform,
-)
 from pytensor.graph.basic import Apply, Variable
 
 from pmhmm._compat import new_rng, uniforms
@@ -194,37 +187,28 @@ def _resized(op: HiddenStateRV, rv: Tensor, new_size: Any, expand: bool = False)
     return op.build(replace(parts, shape=(*as_shape(new_size, "size"), *kept)), op.labels)
 
 
-@_default_transform.register(HiddenStateRV)
-def _shared_transform(op: HiddenStateRV, rv: Tensor) -> Any:
-    """An unobserved series takes its emissions' transform, if they share one without parameters."""
-    components = op.parts(rv.owner.inputs).emission.components
-    transforms = [_default_transform(dist.owner.op, dist) for dist in components]
-    plain = (CircularTransform, LogOddsTransform, LogTransform, SimplexTransform)
-    shared = len(set(map(type, transforms))) == 1 and isinstance(transforms[0], plain)
-    return transforms[0] if shared else None
-
-
 class HiddenStateDistribution(pm.Distribution):
     """The user-facing side: reads the options that every family takes."""
 
     variable: ClassVar[type[HiddenStateRV]]
 
     @classmethod
-    def _named(cls, name: str, dynamics: Any, emission: Any, **options: Any) -> Tensor:
+    def _named(
+        cls, name: str, dynamics: Any, emission: Any, *, observed: Any = None, **options: Any
+    ) -> Tensor:
         """Add `cls.dist(dynamics, emission, ...)` to the model in context."""
         with blaming(f"{cls.__name__} {name!r}"):
             emission = Emission.read(emission)
-            if options.get("observed") is not None:
-                missing, dims = (
-                    read_missing(options.get("missing")),
-                    convert_dims(options.get("dims")),
-                )
-                value = read_observed(options["observed"], emission.support, missing, dims)
-                _check_stated_shape(value, dims, options.get("shape"))
-                options["observed"] = value
-                if dims is None and options.get("shape") is None and options.get("size") is None:
-                    options["shape"] = lengths(value)
-            return pm.Distribution.__new__(cls, name, dynamics, emission, **options)
+            if observed is None:
+                return pm.Distribution.__new__(cls, name, dynamics, emission, **options)
+            missing, dims = read_missing(options.get("missing")), convert_dims(options.get("dims"))
+            value = read_observed(observed, emission.support, missing, dims)
+            _check_stated_shape(value, dims, options.get("shape"))
+            if dims is None and options.get("shape") is None and options.get("size") is None:
+                options["shape"] = lengths(value)
+            rv = pm.Distribution.__new__(cls, name, dynamics, emission, observed=value, **options)
+        _restore_width(rv, value)
+        return rv
 
     @classmethod
     def _unnamed(
@@ -261,6 +245,15 @@ class HiddenStateDistribution(pm.Distribution):
             for key, argument in dynamics.arguments(parameters).items()
         }
         return cls.variable.build(replace(parts, parameters=parameters, shape=outer), Labels(names))
+
+
+def _restore_width(rv: Tensor, value: Tensor) -> None:
+    """PyMC passes observed integers through 32 bits, which loses gaps and very large counts."""
+    model = pm.modelcontext(None)
+    if model.rvs_to_values[rv] is not value:
+        del model.values_to_rvs[model.rvs_to_values[rv]]
+        model.create_value_var(rv, transform=None, default_transform=None, value_var=value)
+        rv.tag.observations = value
 
 
 def _check_stated_shape(value: Tensor, dims: Any, shape: Any) -> None:

@@ -129,7 +129,7 @@ def read_observed(
     symbolic = isinstance(observed, Variable) and not isinstance(observed, Constant)
     sources = trial_values(observed) if isinstance(observed, Variable) else [observed]
     if not sources:
-        return observed
+        return observed.astype(support.dtype)
     values, gaps = _numbers(_arranged(sources[0], dims, support))
     if values.ndim <= support.event_ndim:
         raise ValueError(f"observed has shape {values.shape}, which leaves no axis for time.")
@@ -149,28 +149,28 @@ def read_observed(
         return pt.constant(np.where(gaps, np.nan, values).astype(support.dtype))
     gaps = gaps | (flagged & ~(np.abs(values) < 2.0**63))
     filled = pt.constant(np.where(gaps, 0, values).astype("int64"))
+    if not gaps.any():
+        return filled
     # PyMC stores a tensor of this form as a masked array, so ArviZ gets NaN and never sees GAP.
-    return pt.set_subtensor(filled[np.nonzero(gaps)], GAP) if gaps.any() else filled
+    return pt.set_subtensor(filled[np.nonzero(gaps)], GAP)
 
 
 def as_emitted(value: Tensor, flagged: Tensor, support: Support) -> Tensor:
     """Convert to the emission's dtype. A plain cast would truncate fractions and mangle NaN."""
     if not (support.discrete and value.dtype.startswith("float")):
         return value.astype(support.dtype)
-    whole = pt.eq(value, pt.floor(value)) | pt.isnan(value) | flagged
+    whole = (pt.eq(value, pt.floor(value)) & (abs(value) < 2.0**63)) | pt.isnan(value) | flagged
     value = require(value, whole, "A discrete emission needs whole numbers, not fractions.")
-    return pt.switch(pt.isnan(value), GAP, pt.switch(pt.isnan(value), 0, value).astype("int64"))
+    castable = pt.switch(abs(value) < 2.0**63, value, 0).astype("int64")
+    return pt.switch(pt.isnan(value), GAP, castable)
 
 
-def fill_gaps(value: Tensor, missing: Tensor, support: Support) -> tuple[Tensor, Tensor | None]:
-    """Return the data with an observed value in each gap, and the gaps, (..., T), if any can be.
+def fill_gaps(value: Tensor, missing: Tensor, support: Support) -> tuple[Tensor, Tensor]:
+    """Return the data with an observed value in each gap, and the gaps, (..., T).
 
     The filler's density is discarded, but it has to have a finite gradient.
     """
     value = as_emitted(value, pt.shape_padright(missing, support.event_ndim), support)
-    unflagged = isinstance(missing, Constant) and not missing.data.any()
-    if unflagged and isinstance(value, Constant) and not _numbers(value.data)[1].any():
-        return value, None
     cells = pt.eq(value, GAP) if support.discrete else pt.isnan(value)
     gaps = cells.all(axis=support.event_axes) | missing
     if support.event_ndim:

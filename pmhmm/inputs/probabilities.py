@@ -17,17 +17,25 @@ from pmhmm.ops.layout import Tensor
 _TOLERANCE = 1e-5 + 1e-8  # as `isclose`, which PyMC uses for the same check
 
 
+def _holds_variables(value: Any) -> bool:
+    nested = isinstance(value, list | tuple)
+    return any(map(_holds_variables, value)) if nested else isinstance(value, Variable)
+
+
+def _stacked(value: Any) -> Tensor:
+    if isinstance(value, Variable):
+        return pt.as_tensor(value).astype("float64")
+    if _holds_variables(value):
+        return pt.stack([_stacked(part) for part in value])
+    return pt.constant(np.array(value, dtype="float64", order="C"))
+
+
 def as_floats(value: Any, name: str) -> Tensor:
     """Return a float64 tensor that shares no memory with the user's array."""
-    if not isinstance(value, Variable):
-        try:
-            value = np.array(value, dtype="float64", order="C")
-        except (TypeError, ValueError):
-            try:
-                value = pt.as_tensor(value)  # nested lists that hold variables
-            except (TypeError, ValueError, NotImplementedError) as error:
-                raise TypeError(f"{name} must be a rectangular array of numbers.") from error
-    return pt.as_tensor(value).astype("float64")
+    try:
+        return _stacked(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of numbers.") from error
 
 
 def first_where(wrong: np.ndarray) -> tuple[int, ...]:
@@ -47,9 +55,7 @@ def _check_sums(tensor: Tensor, name: str, is_matrix: bool) -> list[np.ndarray]:
     for values in trials:
         if fixed and (wrong := ~(values >= 0) | np.isinf(values)).any():
             at = first_where(wrong)
-            raise ValueError(
-                f"{element(name, at)} is {values[at]:g}. Probabilities must be finite and not negative."
-            )
+            raise ValueError(f"{element(name, at)} is {values[at]:g}. It must be between 0 and 1.")
         sums = values.sum(axis=-1)
         if (wrong := np.abs(sums - 1) > _TOLERANCE).any():
             at = first_where(wrong)

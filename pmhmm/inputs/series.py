@@ -24,8 +24,8 @@ def _number(labels: Any) -> tuple[np.ndarray, pd.Index]:
         row = int(np.argmax(returns)) + 1
         raise ValueError(
             f"the series label {names.tolist()[codes[row]]!r} returns at row {row}, after "
-            f"{names.tolist()[codes[row - 1]]!r}. Sort the rows by series and then by time, or give "
-            "each recording a label of its own."
+            f"{names.tolist()[codes[row - 1]]!r}. Sort the rows by series and then by time, or "
+            "give each recording a label of its own."
         )
     return codes.astype("int64"), names
 

@@ -77,8 +77,9 @@ def check_size(shape: KnownShape, cells: int | None) -> None:
     rows = prod(size or 1 for size in shape)
     if rows * (cells or 1) > SIZE_LIMIT:
         raise ValueError(
-            f"{rows:,} observations times {cells or 1:,} states exceed the limit of {SIZE_LIMIT:,}, "
-            "past which a gradient needs over 8 GB. Fit the series in separate models, or thin them."
+            f"{rows:,} observations times {cells or 1:,} states exceed the limit of "
+            f"{SIZE_LIMIT:,}, past which a gradient needs over 8 GB. Fit the series in separate "
+            "models, or thin them."
         )
 
 

@@ -1,6 +1,8 @@
 """How kernels are compiled, specialised by type and cached on disk."""
 
 import hashlib
+import os
+import platform
 from collections.abc import Callable
 from functools import cache, singledispatch
 from pathlib import Path
@@ -13,6 +15,11 @@ from numba import types
 from numba.extending import overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+#: See `allocator`. It is compiled into the kernels, so it is part of their name on disk.
+TUNES_ALLOCATOR = platform.libc_ver()[0] == "glibc" and not (
+    {"GLIBC_TUNABLES", "MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"} & os.environ.keys()
+)
 
 # No flag here lets LLVM assume that infinities and NaNs are absent.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
@@ -65,7 +72,9 @@ def compiled(kernel: Callable[..., Any], signature: tuple[types.Type, ...]) -> A
     # Numba names cache files after the function and watches only its own source file. A name of
     # its own for each signature and version of this package keeps stale code out, and keeps
     # processes that compile different signatures at once from sharing an index file.
-    digest = hashlib.sha256(f"{_source_digest()}{signature}".encode()).hexdigest()[:16]
+    digest = hashlib.sha256(f"{_source_digest()}{TUNES_ALLOCATOR}{signature}".encode()).hexdigest()[
+        :16
+    ]
     renamed = FunctionType(kernel.__code__, kernel.__globals__)
     renamed.__qualname__ = f"{kernel.__name__}_{digest}"
     options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}

@@ -6,7 +6,8 @@ import numpy as np
 
 from pmhmm.kernels import structure as seam
 from pmhmm.kernels.compilation import inlined
-from pmhmm.kernels.machine import Pointer, address, gather, lane_sum, load, scatter, shifted, store
+from pmhmm.kernels.lanes import gather, lane_sum, load, scatter, store
+from pmhmm.kernels.machine import Pointer, address, shifted
 
 _MOST_LANES = 16
 _EIGHT = (0,) * 8
@@ -143,12 +144,16 @@ def _add_gradient_in_lanes(
     chain: SmallDense, P: Pointer, filtered: Pointer, ahead: Pointer, n: int, out: Pointer
 ) -> None:
     lanes, states = chain.lanes, len(chain.lanes)
-    for i in range(states):
-        row = shifted(out, i * states)
-        total = load(ahead, lanes) * filtered[i]
-        for t in range(1, n):
-            total = total + load(shifted(ahead, t * states), lanes) * filtered[t * states + i]
-        store(row, load(row, lanes) + total)
+    # Two rows at a time, so that one sum does not wait for its own last step.
+    for i in range(0, states, 2):
+        j = min(i + 1, states - 1)
+        first, second = load(shifted(out, i * states), lanes), load(shifted(out, j * states), lanes)
+        for t in range(n):
+            weights = load(shifted(ahead, t * states), lanes)
+            first = first + weights * filtered[t * states + i]
+            second = second + weights * filtered[t * states + j]
+        store(shifted(out, i * states), first)
+        store(shifted(out, j * states), second)
 
 
 @seam.multiply.register(SmallDense)

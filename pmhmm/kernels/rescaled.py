@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmhmm.kernels import structure as seam
+from pmhmm.kernels.allocator import keep_freed_arrays
 from pmhmm.kernels.compilation import inlined, jit, reordered
 from pmhmm.kernels.exponential import fast_exp
 from pmhmm.kernels.machine import Pointer, address, scratch, shifted
@@ -63,6 +64,7 @@ def workspace(
 ) -> Workspace:
     """Allocate all that the passes need."""
     states, cells, _ = seam.dimensions(chain)
+    keep_freed_arrays(max(states * rows, cells * longest))
     if seam.is_logarithmic(chain):
         table, init = _exponentiated(table), _exponentiated(init)
     return Workspace(

@@ -12,7 +12,7 @@ from pmhmm.kernels.simulate import simulate
 from pmhmm.kernels.structure import Structure, dimensions, general
 from pmhmm.ops.checks import Rule, obeying, require
 from pmhmm.ops.kernel_op import KernelOp
-from pmhmm.ops.layout import Tensor, flatten_leading, lengths, Shape, broadcast, expanded
+from pmhmm.ops.layout import Shape, Tensor, broadcast, expanded, flatten_leading, lengths
 from pmhmm.ops.likelihood import NO_WEIGHTS, Likelihood
 
 

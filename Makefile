@@ -1,0 +1,40 @@
+# Python 3.12 or later gets PyMC 6, and Python 3.11 gets PyMC 5: `make test PYTHON=python3.12`.
+PYTHON ?= python3
+VERSION := $(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
+VENV := .venv-$(VERSION)
+# The peers pin PyMC, so they get an environment of their own.
+PEERS := .venv-$(VERSION)-benchmark
+
+.PHONY: demo test test-slow lint benchmark
+
+demo: $(VENV)/installed
+	$(VENV)/bin/python examples/earthquakes.py
+
+test: $(VENV)/installed-test
+	$(VENV)/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+test-slow: $(VENV)/installed-test
+	$(VENV)/bin/python -m pytest -m slow $(ARGS)
+
+lint: $(VENV)/installed-lint
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+benchmark: $(PEERS)/installed
+	set -e; for name in $(or $(ARGS),hmm scaling); do $(PEERS)/bin/python benchmarks/$$name.py; done
+
+$(VENV)/bin/python $(PEERS)/bin/python:
+	$(PYTHON) -m venv $(@:/bin/python=)
+
+$(VENV)/installed: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-%: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+$(PEERS)/installed: pyproject.toml | $(PEERS)/bin/python
+	$(PEERS)/bin/python -m pip install --quiet --editable '.[benchmark,nutpie]'
+	touch $@

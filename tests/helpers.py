@@ -1,0 +1,37 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytest
+from pymc.blocking import DictToArrayBijection
+from pytensor.compile.mode import Mode
+from reference import numeric_gradient
+
+# All of PyTensor's rewrites, without its code generation.
+REWRITTEN = Mode(linker="py", optimizer="fast_run").excluding("fusion", "cxx_only", "inplace")
+
+
+def logp_and_gradient(model, mode=REWRITTEN):
+    """Return what NUTS evaluates, and the initial point as a vector."""
+    with pytensor.config.change_flags(cxx="" if mode is REWRITTEN else pytensor.config.cxx):
+        function = model.logp_dlogp_function(ravel_inputs=True, mode=mode)
+    function.set_extra_values({})
+    return function, DictToArrayBijection.map(model.initial_point()).data
+
+
+def assert_gradient_is_right(model, mode=REWRITTEN):
+    function, start = logp_and_gradient(model, mode)
+    point = start + np.random.default_rng(0).uniform(-0.2, 0.2, len(start))
+    value, gradient = map(np.copy, function(point))
+    assert np.isfinite(value)
+    expected = numeric_gradient(lambda x: float(function(x)[0]), point)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-6)
+
+
+def unbundled(name):
+    """Read a series whose licence keeps it out of this repository."""
+    path = Path(__file__).parents[2] / "shared" / "data" / f"{name}.csv"
+    if not path.exists():
+        pytest.skip(f"{name}.csv is GPL-licensed and not bundled; it is not in ../shared/data")
+    return pd.read_csv(path)

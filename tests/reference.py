@@ -1,0 +1,80 @@
+"""Slow and plain implementations to test against. None of this uses pmhmm."""
+
+import itertools
+
+import numpy as np
+from scipy.special import logsumexp
+
+
+def log(x):
+    with np.errstate(divide="ignore"):
+        return np.log(np.asarray(x, float))
+
+
+def stationary(P):
+    P = np.asarray(P, float)
+    return np.linalg.solve((np.eye(len(P)) - P + 1).T, np.ones(len(P)))
+
+
+def _expand(log_emission, P, init):
+    steps, states = np.shape(log_emission)
+    P = np.broadcast_to(P, (steps, states, states))
+    return np.asarray(log_emission), log(P), log(stationary(P[0]) if init is None else init)
+
+
+def all_paths(log_emission, P, init=None):
+    """Return every path, and its joint log probability with the data."""
+    E, log_P, log_init = _expand(log_emission, P, init)
+    steps, states = E.shape
+    paths, t = np.array(list(itertools.product(range(states), repeat=steps))), np.arange(steps)
+    moves = log_P[t[1:], paths[:, :-1], paths[:, 1:]].sum(axis=1)
+    return paths, log_init[paths[:, 0]] + moves + E[t, paths].sum(axis=1)
+
+
+def enumerated_logp(log_emission, P, init=None):
+    return logsumexp(all_paths(log_emission, P, init)[1])
+
+
+def forward(log_emission, P, init=None):
+    E, log_P, log_init = _expand(log_emission, P, init)
+    alpha = [log_init + E[0]]
+    for t in range(1, len(E)):
+        alpha.append(np.logaddexp.reduce(alpha[-1][:, None] + log_P[t], axis=0) + E[t])
+    return np.array(alpha)
+
+
+def backward(log_emission, P):
+    E, log_P, _ = _expand(log_emission, P, 1)
+    beta = [np.zeros(E.shape[1])]
+    for t in range(len(E) - 1, 0, -1):
+        beta.append(np.logaddexp.reduce(log_P[t] + E[t] + beta[-1], axis=1))
+    return np.array(beta[::-1])
+
+
+def logp(log_emission, P, init=None):
+    return np.logaddexp.reduce(forward(log_emission, P, init)[-1])
+
+
+def gradients(log_emission, P, init):
+    """Return the derivatives of log L for log_emission, P and init."""
+    alpha, beta = forward(log_emission, P, init), backward(log_emission, P)
+    total = np.logaddexp.reduce(alpha[-1])
+    ahead = log_emission + beta - total
+    with np.errstate(over="ignore"):
+        moves = np.exp(alpha[:-1, :, None] + ahead[1:, None, :])
+        moves = np.concatenate([np.zeros((1, *moves.shape[1:])), moves])
+        by_P = moves.sum(axis=0) if np.ndim(P) == 2 else moves
+        return np.exp(alpha + beta - total), by_P, np.exp(ahead[0])
+
+
+def numeric_gradient(function, x, step=1e-6):
+    x = np.asarray(x, float)
+    nudges = step * np.eye(x.size).reshape(-1, *x.shape)
+    slopes = [(function(x + nudge) - function(x - nudge)) / (2 * step) for nudge in nudges]
+    return np.reshape(slopes, x.shape)
+
+
+def rescaling_trap():
+    """Return y, means, P and init for which a rescaled recursion is wrong by about 1,000."""
+    y = np.repeat([0.0, 10.0, 0.0], [5, 20, 40])
+    return y, np.array([0.0, 10.0]), np.array([[0.99, 0.01], [0, 1]]), np.array([1.0, 0.0])

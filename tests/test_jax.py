@@ -1,0 +1,76 @@
+"""The JAX backend equals the Numba kernels."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+import reference
+from helpers import REWRITTEN, logp_and_gradient
+from scipy import stats
+from test_inference import QUICK, assert_posterior_is_right, model
+
+import pmhmm
+
+pytest.importorskip("numpyro", reason="needs the `jax` extra")
+
+
+def test_numpyro():
+    assert_posterior_is_right(pm.sample(model=model(), nuts_sampler="numpyro", **QUICK))
+
+
+@pytest.mark.parametrize("long_format", [False, True])
+def test_a_panel_with_covariates_and_gaps(long_format):
+    from jax import grad
+    from pymc.sampling.jax import get_jaxified_logp
+
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=8 if long_format else (2, 8))
+    y[..., 3] = np.nan
+    with pm.Model(coords={"state": range(3)}) as panel:
+        x = pm.Data("x", rng.normal(size=8))[:, None, None]
+        P = pt.special.softmax(x * pm.Normal("slope", np.eye(3)), axis=-1)
+        emission = pm.Normal.dist(pm.Normal("mu", np.arange(3), dims="state"))
+        series = list("aaabbbbc") if long_format else None
+        pmhmm.HMM("y", P, emission, series=series, observed=y)
+    function, point = logp_and_gradient(panel)
+    value, gradient = function(point)
+    logp, values = get_jaxified_logp(panel), list(panel.initial_point().values())
+    np.testing.assert_allclose(logp(values), value, rtol=1e-9)
+    np.testing.assert_allclose(
+        np.concatenate([g.ravel() for g in grad(logp)(values)]), gradient, 1e-9
+    )
+
+
+def test_the_case_that_rescaling_gets_wrong():
+    y, means, P, init = reference.rescaling_trap()
+    E, matrix = pt.matrix(shape=(65, 2)), pt.matrix(shape=(2, 2))
+    logp = pmhmm.marginal_logp(E, matrix, init)
+    function = pm.compile([E, matrix], [logp, *pytensor.grad(logp, [E, matrix])], mode="JAX")
+    logs = stats.norm.logpdf(y[:, None], means)
+    value, by_emission, by_P = function(logs, P)
+    assert value == pytest.approx(-1060.3742261529, abs=1e-9)
+    expected = reference.gradients(logs, P, init)
+    np.testing.assert_allclose(by_emission, expected[0], rtol=1e-9, atol=1e-300)
+    np.testing.assert_allclose(by_P, np.where(P > 0, expected[1], 0), rtol=1e-9)
+    assert function(np.full((65, 2), -np.inf), P)[0] == -np.inf
+
+
+def test_stationary_and_its_gradient():
+    P = pt.matrix(shape=(4, 4))
+    delta = pmhmm.transitions.stationary(P)
+    outputs, value = (
+        [delta, pytensor.grad(delta[1], P)],
+        np.random.default_rng(0).dirichlet([1] * 4, 4),
+    )
+    for found, expected in zip(
+        *(pm.compile([P], outputs, mode=m)(value) for m in ("JAX", REWRITTEN)), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-15)
+
+
+def test_draws():
+    P = np.array([[0.9, 0.1], [0.4, 0.6]])
+    series = pmhmm.HMM.dist(P, pm.Bernoulli.dist(np.array([0.0, 1.0])), shape=(5000, 2))
+    counts = np.bincount(np.array(pm.draw(series, mode="JAX", random_seed=0)) @ [2, 1])
+    assert stats.chisquare(counts, 5000 * ([[0.8], [0.2]] * P).ravel()).pvalue > 0.01
