@@ -3,7 +3,44 @@
 from pmhmm import datasets, transitions
 from pmhmm.distributions.hmm import HMM
 from pmhmm.distributions.marginal import marginal_logp
+from pmhmm.plots.chain import plot_transitions
+from pmhmm.plots.checks import plot_acf, plot_emissions, plot_residuals
+from pmhmm.plots.series import plot_forecast, plot_states
+from pmhmm.posterior.forecasting import forecast, predictive
+from pmhmm.posterior.labels import check_modes, relabel
+from pmhmm.posterior.long_run import dwell_times, expected_transitions, occupancy
+from pmhmm.posterior.moments import acf, moments
+from pmhmm.posterior.pointwise import log_likelihood, pseudo_residuals
+from pmhmm.posterior.starts import find_starts
+from pmhmm.posterior.states import sample_missing, sample_states, state_probs, viterbi
 
 __version__ = "0.1.0"
 
-__all__ = ["HMM", "datasets", "marginal_logp", "transitions"]
+__all__ = [
+    "HMM",
+    "acf",
+    "check_modes",
+    "datasets",
+    "dwell_times",
+    "expected_transitions",
+    "find_starts",
+    "forecast",
+    "log_likelihood",
+    "marginal_logp",
+    "moments",
+    "occupancy",
+    "plot_acf",
+    "plot_emissions",
+    "plot_forecast",
+    "plot_residuals",
+    "plot_states",
+    "plot_transitions",
+    "predictive",
+    "pseudo_residuals",
+    "relabel",
+    "sample_missing",
+    "sample_states",
+    "state_probs",
+    "transitions",
+    "viterbi",
+]

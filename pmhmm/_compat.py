@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
@@ -39,3 +40,27 @@ def uniforms(rng: Variable, shape: Any) -> tuple[Variable, pt.TensorVariable]:
     if _PYTENSOR_3:
         return pt.random.uniform(size=shape, rng=rng, return_next_rng=True)
     return tuple(pt.random.uniform(size=shape, rng=rng).owner.outputs)
+
+
+def group(idata: Any, name: str) -> xr.Dataset | None:
+    """Return a group of an InferenceData or DataTree, if it has it."""
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else None
+    return idata[name] if has_groups(idata) and name in idata.groups() else None
+
+
+def has_groups(idata: Any) -> bool:
+    """Whether this is a whole ArviZ result."""
+    if isinstance(idata, xr.DataTree):
+        return bool(idata.children)
+    return hasattr(type(idata), "add_groups")
+
+
+def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+    """Add or replace a group."""
+    if isinstance(idata, xr.DataTree):
+        idata[name] = dataset
+    elif name in idata.groups():
+        setattr(idata, name, dataset)
+    else:
+        idata.add_groups({name: dataset})

@@ -93,7 +93,11 @@ CASES = {
         REALS,
         lambda y, a: np.log(0.25 * stats.norm.pdf(y, a) + 0.75 * stats.norm.pdf(y, -a, 2)),
     ),
-    "Censored": (lambda a: pm.Censored.dist(pm.Logistic.dist(a), -1.5, 2), REALS, censored_logistic),
+    "Censored": (
+        lambda a: pm.Censored.dist(pm.Logistic.dist(a), -1.5, 2),
+        REALS,
+        censored_logistic,
+    ),
     "Truncated": (
         lambda a: pm.Truncated.dist(pm.Logistic.dist(a), lower=-2),
         REALS,

@@ -113,9 +113,9 @@ def test_kernels_work_where_nothing_can_be_written(tmp_path):
     ignored = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(pmhmm.__file__).parent, tmp_path / "pmhmm", ignore=ignored)
     (tmp_path / "pmhmm" / "kernels" / "__pycache__").touch()
-    (tmp_path / "file").touch()
+    (tmp_path / "numba").touch()
     code = f"import sys; sys.path.insert(0, {str(tmp_path)!r})\n"
     code += f"{STATIONARY}print(kernel.stats.cache_path)"
-    output = run_python(code, XDG_CACHE_HOME=str(tmp_path / "file"), NUMBA_CACHE_DIR="")
+    output = run_python(code, XDG_CACHE_HOME=str(tmp_path), NUMBA_CACHE_DIR="")
     assert output.split("\n")[0] == "[[0.8, 0.2]] 0"
     assert sys.platform != "linux" or output.split("\n")[1] == "None"

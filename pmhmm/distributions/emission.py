@@ -173,6 +173,24 @@ class Emission:
         stacked = pt.stack([expanded(terms, shape) for terms, _ in pairs])
         return stacked, [rule for _, rules in pairs for rule in rules]
 
+    @property
+    def has_cdf(self) -> bool:
+        """Whether PyMC knows its cdf."""
+        if self.support.event_ndim:
+            return False
+        try:
+            for component in self.components:
+                pm.logcdf(component, pt.scalar(dtype=component.dtype))
+        except NotImplementedError:
+            return False
+        return True
+
+    def varying_shape(self) -> Shape:
+        """Return the axes (..., T) of the parameters, which a stated `shape` may exceed."""
+        ndim = max(len(self._batch(component)) for component in self.components) - (not self.listed)
+        value = pt.ones((1,) * max(ndim, 0) + self.event_shape, self.support.dtype)
+        return lengths(self.by_state(pm.logp, value)[0])[1:]
+
     def log_density(self, value: Tensor, missing: Tensor) -> tuple[Tensor, list[Rule]]:
         """Return log p(y_t | state), 0 at gaps. It broadcasts to (K, ..., T)."""
         filled, gaps = fill_gaps(value, missing, self.support)

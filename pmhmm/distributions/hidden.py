@@ -14,7 +14,7 @@ from pytensor.graph.basic import Apply, Variable
 from pmhmm._compat import new_rng, uniforms
 from pmhmm.distributions.emission import Emission
 from pmhmm.inputs.errors import blaming
-from pmhmm.inputs.observed import per_observation, read_missing, read_observed
+from pmhmm.inputs.observed import per_observation, read_missing, read_observed, time_index
 from pmhmm.inputs.probe import KnownShape, known, known_shape
 from pmhmm.inputs.series import first_rows
 from pmhmm.inputs.shapes import Argument, as_shape, check_size, data_shape, fix_broadcasts
@@ -53,6 +53,11 @@ class Parts:
     shape: Shape  # (..., T)
     series: Tensor  # broadcasts to (T,); the chain restarts where it changes
     missing: Tensor  # broadcasts to (..., T)
+
+    @property
+    def states(self) -> Any:
+        """K, as a number or a scalar of the graph."""
+        return self.dynamics.states or lengths(self.chain().init)[-1]
 
     def chain(self) -> Chain:
         """Build the chain."""
@@ -95,7 +100,8 @@ class Parts:
 class Labels(NamedTuple):
     """What the user's data called things, for results to call them the same."""
 
-    series: pd.Index | None = None
+    series: pd.Index | None = None  # None unless the data are in long format
+    time: pd.Index | None = None
 
 
 class HiddenStateRV(SymbolicRandomVariable):
@@ -112,14 +118,13 @@ class HiddenStateRV(SymbolicRandomVariable):
     @classmethod
     def build(cls, parts: Parts, labels: Labels) -> Tensor:
         """Return the random variable."""
-        states = parts.dynamics.states or lengths(parts.chain().init)[-1]
         inputs = [
             *parts.parameters.values(),
             *parts.emission.components,
             pt.as_tensor(parts.shape, dtype="int64"),
             parts.series,
             parts.missing,
-            *parts.emission.candidates(parts.shape, states),
+            *parts.emission.candidates(parts.shape, parts.states),
             new_rng(),
         ]
         placeholders = [value.type() for value in inputs]
@@ -176,8 +181,9 @@ def _logp(op: HiddenStateRV, values: Any, *inputs: Variable, **_: Any) -> Tensor
 def _typical_series(op: HiddenStateRV, rv: Tensor, *inputs: Variable) -> Tensor:
     """Follow the median move from each state: a path that the chain can take."""
     parts = op.parts(inputs)
-    states = parts.dynamics.states or lengths(parts.chain().init)[-1]
-    return parts.emit(pt.full(parts.shape, 0.5), parts.emission.typical(parts.shape, states))[1]
+    return parts.emit(pt.full(parts.shape, 0.5), parts.emission.typical(parts.shape, parts.states))[
+        1
+    ]
 
 
 @_change_dist_size.register(HiddenStateRV)
@@ -208,6 +214,10 @@ class HiddenStateDistribution(pm.Distribution):
                 options["shape"] = lengths(value)
             rv = pm.Distribution.__new__(cls, name, dynamics, emission, observed=value, **options)
         _restore_width(rv, value)
+        if isinstance(rv.owner.op, HiddenStateRV):
+            rv.owner.op.labels = rv.owner.op.labels._replace(
+                time=time_index(observed, emission.support, dims)
+            )
         return rv
 
     @classmethod

@@ -77,7 +77,7 @@ class Markov:
             message = (
                 "P has a unique stationary distribution that reaches every state; else pass `init`"
             )
-            rules.append(Rule(init > 0, message))
+            rules.append(Rule(init > 0, message, about_start=True))
         *outer, rows, columns = lengths(P)
         return Chain(dense(self.states), P.reshape((*outer, rows * columns)), init, starts, rules)
 

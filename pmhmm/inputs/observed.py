@@ -122,6 +122,16 @@ def _arranged(observed: Any, dims: tuple[str, ...] | None, support: Support) -> 
     return observed
 
 
+def time_index(observed: Any, support: Support, dims: tuple[str, ...] | None) -> pd.Index | None:
+    """Return the labels of the time axis, if the data have any."""
+    observed = _arranged(observed, dims, support)
+    if isinstance(observed, xr.DataArray):
+        return observed.indexes.get(observed.dims[-1 - support.event_ndim])
+    if isinstance(observed, pd.Series | pd.DataFrame):
+        return observed.axes[-1 - support.event_ndim]
+    return None
+
+
 def read_observed(
     observed: Any, support: Support, missing: Tensor, dims: tuple[str, ...] | None = None
 ) -> Tensor:

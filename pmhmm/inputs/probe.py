@@ -57,6 +57,14 @@ def trial_values(tensor: Tensor) -> list[np.ndarray]:
         return []
 
 
+def current_value(tensor: Tensor) -> np.ndarray:
+    """Evaluate a tensor of constants and shared variables, without generating code for it."""
+    if isinstance(tensor, Constant):
+        return tensor.data
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+        return pytensor.function([], tensor)()
+
+
 def known(shape: Shape) -> KnownShape:
     """Return each length as it is now, or None where it cannot be told."""
     if None not in static(shape):

@@ -26,6 +26,17 @@ def choose(weights: Floats, count: int, uniform: float) -> int:
     return chosen
 
 
+@jit
+def group_starts(group: Integers, groups: int) -> Integers:
+    """Return where each group would begin if the items were sorted by it, and then their number."""
+    starts = np.zeros(groups + 1, np.int64)
+    for number in group:
+        starts[number + 1] += 1
+    for number in range(groups):
+        starts[number + 1] += starts[number]
+    return starts
+
+
 @inlined
 def _probability(chain: Structure, value: float) -> float:
     return math.exp(value) if seam.is_logarithmic(chain) else value
@@ -45,11 +56,7 @@ def simulate(
     states, cells, _ = seam.dimensions(chain)
     check_panel(chain, states, rows, table, which, init, starts)
     edges = seam.edges(chain)
-    first_edge = np.zeros(cells + 1, np.int64)
-    for source in edges.source:
-        first_edge[source + 1] += 1
-    for m in range(cells):
-        first_edge[m + 1] += first_edge[m]
+    first_edge = group_starts(edges.source, cells)
 
     path, weights = np.empty(rows, np.int64), np.empty(max(cells, len(edges.source)))
     for number in range(len(starts)):

@@ -14,6 +14,7 @@ class Rule(NamedTuple):
 
     holds: Any
     message: str
+    about_start: bool = False  # a forecast, which goes on from the data, need not obey it
 
 
 class InputCheck(CheckAndRaise):
@@ -32,6 +33,6 @@ def require(tensor: Any, holds: Any, message: str) -> Any:
 
 def obeying(tensor: Tensor, rules: list[Rule], *, is_logp: bool) -> Tensor:
     """Return `tensor`. A broken rule is an error, or, for a logp in a sampler, -inf."""
-    for holds, message in reversed(rules):
+    for holds, message, _ in reversed(rules):
         tensor = check_parameters(tensor, holds, msg=message, can_be_replaced_by_ninf=is_logp)
     return tensor

@@ -1,0 +1,133 @@
+"""What the pictures share: colours, axes, and the choice of one series to draw."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmhmm.posterior.fit import Fit
+
+#: Okabe and Ito's palette, which people with any common colour blindness can tell apart.
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
+_MARKERS = "os^Dv<>P"
+MODEL, DATA = _COLOURS[0], "#444444"
+
+Select = Mapping[str, Any] | None
+
+
+def state_colours(states: int) -> list[Any]:
+    """Return one colour per state."""
+    from matplotlib import colormaps
+
+    few = states <= len(_COLOURS)
+    return list(_COLOURS[:states] if few else colormaps["viridis"](np.linspace(0, 1, states)))
+
+
+def state_marker(state: int) -> str:
+    """Return a shape for a state, so that colour is not the only cue."""
+    return _MARKERS[state % len(_MARKERS)]
+
+
+def state_names(fit: Fit) -> list[str]:
+    """Return the legend's text for each state."""
+    labels = fit.state_axis.coords["state"][1]
+    return [label if isinstance(label, str) else f"state {label}" for label in labels]
+
+
+def new_axes(ax: Any, size: tuple[float, float] = (9, 3.6), columns: int = 1) -> Any:
+    """Return `ax`, or new axes if it is None."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(1, columns, figsize=size, layout="constrained")
+    for each in figure.axes:
+        each.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def legend_above(ax: Any, marker_scale: float = 1.0) -> None:
+    """Put the legend where it covers nothing."""
+    columns = min(len(ax.get_legend_handles_labels()[1]), 6)
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        borderaxespad=0.2,
+        markerscale=marker_scale,
+    )
+
+
+def drawable(times: Any) -> np.ndarray:
+    """Return time labels that matplotlib can place: numbers or dates, or else row numbers."""
+    index = pd.Index(times)
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp().to_numpy()
+    if isinstance(index, pd.DatetimeIndex):
+        return index.tz_localize(None).to_numpy()
+    return index.to_numpy() if index.dtype.kind in "iuf" else np.arange(len(index))
+
+
+def label_time(ax: Any, times: np.ndarray, name: str) -> None:
+    """Name the time axis, and keep dates short and whole numbers whole."""
+    from matplotlib.dates import ConciseDateFormatter
+    from matplotlib.ticker import MaxNLocator
+
+    if times.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    elif times.dtype.kind in "iu":
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    ax.set_xlabel("time" if "_dim_" in name else name)
+
+
+class OneSeries(NamedTuple):
+    """One series and channel of a variable: what `select` names, or else the first."""
+
+    fit: Fit
+    places: dict[str, int]  # along each leading and event dim, and `series`
+    rows: slice
+
+    @classmethod
+    def of(cls, fit: Fit, select: Select) -> "OneSeries":
+        """Look up the labels in `select`."""
+        axes, select = fit.axes[:-1] + fit.series_axis + fit.event_axes, dict(select or {})
+        places = dict.fromkeys(axes.dims, 0)
+        for dim, label in select.items():
+            if dim not in places:
+                raise ValueError(
+                    f"select has {dim!r}, but the dims to choose from are {axes.dims}."
+                )
+            labels = list(axes.coords[dim][1])
+            if label not in labels:
+                raise ValueError(f"select has {dim}={label!r}, which is not among its labels.")
+            places[dim] = labels.index(label)
+        number = places["series"] if fit.series_axis.dims else 0
+        return cls(fit, places, slice(*[*fit.starts, None][number : number + 2]))
+
+    def cut(self, array: xr.DataArray) -> xr.DataArray:
+        """Take this series from a result."""
+        places = self.places | {
+            f"{dim}_other": self.places[dim] for dim in self.fit.event_axes.dims
+        }
+        return array.isel(places | {self.fit.axes.dims[-1]: self.rows}, missing_dims="ignore")
+
+    @property
+    def times(self) -> np.ndarray:
+        """Its time labels."""
+        return drawable(self.fit.times[1][self.rows])
+
+    @property
+    def values(self) -> np.ndarray:
+        """Its data, NaN at gaps."""
+        fit = self.fit
+        values, gaps = fit.observations
+        marked = np.where(gaps.reshape(gaps.shape + (1,) * fit.support.event_ndim), np.nan, values)
+        return self.cut(fit.labelled(marked, fit.axes + fit.event_axes, fit.name, False)).values
+
+
+def over_draws(fit: Fit, array: xr.DataArray) -> np.ndarray:
+    """Return a result's values with all draws on the first axis."""
+    return array.values.reshape(len(fit.draws), *array.shape[len(fit.draws.dims) :])

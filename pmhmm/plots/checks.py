@@ -1,0 +1,174 @@
+"""Pictures that hold the model against the data."""
+
+from typing import Any, Unpack
+
+import numpy as np
+from scipy import stats
+
+from pmhmm.plots import canvas
+from pmhmm.plots.canvas import OneSeries, Select
+from pmhmm.posterior.fit import Fit, Source, positive, public
+from pmhmm.posterior.mixing import by_state
+from pmhmm.posterior.moments import correlations
+from pmhmm.posterior.pointwise import residuals
+from pmhmm.posterior.states import smoother
+
+_MOST_POINTS = 200
+_MOST_DRAWS = 100  # more would not change a curve visibly
+
+
+def sample_acf(values: np.ndarray, lags: int) -> np.ndarray:
+    """Return the autocorrelations at lags 1 to `lags`, over the pairs that have no gap."""
+    present = ~np.isnan(values)
+    centred = np.where(present, values - np.nanmean(values), 0)
+    found = []
+    for lag in range(1, lags + 1):
+        pairs = (present[:-lag] & present[lag:]).sum()
+        found.append(centred[:-lag] @ centred[lag:] / (pairs + lag))
+    return np.array(found) / np.nanvar(values)
+
+
+def _weighted_densities(one: OneSeries, grid: np.ndarray) -> np.ndarray:
+    """Return (K, points): each state's density, times its share of this series' observations."""
+    fit = one.fit
+    present, smoothed = ~np.isnan(one.values), smoother(fit)
+    logp = by_state(fit.graph, fit.parts, "logp", 1 + len(fit.axes.dims))
+    varies = bool(fit.parts.emission.varying_shape())
+    outer = fit.axes.shape if varies else (1,) * len(fit.axes.dims)
+    points = np.ascontiguousarray(
+        np.broadcast_to(grid, (*outer, len(grid))).transpose(-1, *range(len(outer)))
+    )
+    at = (..., *(one.places[dim] for dim in fit.axes.dims[:-1]), one.rows)
+    numbers = np.unique(np.linspace(0, len(fit.draws) - 1, _MOST_DRAWS).astype(int))
+    total = np.zeros((fit.states, len(grid)))
+    for number in numbers:
+        weights = smoothed(number).reshape(-1, *fit.axes.shape)[at] * present / present.sum()
+        density = np.broadcast_to(np.exp(logp(number, points)), (*total.shape, *fit.axes.shape))
+        total += np.einsum("kt,knt->kn", weights, density[at])
+    return total / len(numbers)
+
+
+@public
+def plot_emissions(
+    idata: Any,
+    *,
+    bins: Any = "auto",
+    select: Select = None,
+    ax: Any = None,
+    **source: Unpack[Source],
+) -> Any:
+    """Draw each state's density, weighted by its share of the data, over their histogram.
+
+    Parameters
+    ----------
+    idata : ArviZ result, posterior Dataset or dict
+    bins : int, list or str, optional
+        As in ``numpy.histogram``. Counts over a small range get one bar each.
+    select : dict, optional
+        The series to draw, by dim and label. The default is the first.
+    ax : matplotlib Axes, optional
+    """
+    fit = Fit(idata, **source)
+    if fit.support.event_ndim:
+        raise ValueError("this needs an emission of single numbers, not of vectors.")
+    one = OneSeries.of(fit, select)
+    values = one.values[~np.isnan(one.values)]
+    low, high, margin = values.min(), values.max(), 0.05 * np.ptp(values)
+    grid = np.linspace(low - margin, high + margin, _MOST_POINTS)
+    if fit.support.discrete:
+        grid = np.unique(np.round(grid.clip(min=0 if fit.support.counts else None)))
+        if isinstance(bins, str) and high - low <= 60:
+            bins = np.arange(low - 0.5, high + 1)
+    densities, ax = _weighted_densities(one, grid), canvas.new_axes(ax, (7, 3.8))
+    ax.hist(values, bins, density=True, color="#DDDDDD", edgecolor="white", label="data")
+    styles = zip(canvas.state_colours(fit.states), canvas.state_names(fit), strict=True)
+    for k, (colour, name) in enumerate(styles):
+        marker = canvas.state_marker(k) if fit.support.discrete and len(grid) < 70 else None
+        ax.plot(grid, densities[k], color=colour, marker=marker, markersize=4, label=name)
+    ax.plot(grid, densities.sum(axis=0), "--", color=canvas.DATA, linewidth=1, label="total")
+    ax.set(xlabel=fit.name, ylabel="probability" if fit.support.discrete else "density")
+    canvas.legend_above(ax)
+    return ax
+
+
+def _draw_sample_acf(ax: Any, values: np.ndarray, lags: int, label: str | None = None) -> None:
+    found, at = sample_acf(values, lags), np.arange(1, lags + 1)
+    ax.axhline(0, color=canvas.DATA, linewidth=0.6)
+    ax.vlines(at, 0, found, color=canvas.DATA, linewidth=1)
+    ax.plot(at, found, "o", color=canvas.DATA, markersize=4, label=label)
+    canvas.label_time(ax, at, "lag")
+    ax.set_ylabel("autocorrelation")
+
+
+@public
+def plot_residuals(
+    idata: Any,
+    *,
+    kind: str = "one_step",
+    lags: int = 20,
+    select: Select = None,
+    random_seed: Any = None,
+    ax: Any = None,
+    **source: Unpack[Source],
+) -> Any:
+    """Draw the pseudo-residuals' normal QQ plot and autocorrelations, with pointwise 95% bands.
+
+    Parameters
+    ----------
+    idata : ArviZ result, posterior Dataset or dict
+    kind : {"one_step", "loo"}
+        Only one-step residuals should be uncorrelated.
+    lags : int, default 20
+    select : dict, optional
+        The series to draw, by dim and label. The default is the first.
+    random_seed : int or Generator, optional
+    ax : two matplotlib Axes, optional
+    """
+    if ax is not None and np.size(ax) != 2:
+        raise ValueError("ax must be two axes, for the QQ plot and the autocorrelations.")
+    fit, lags = Fit(idata, **source), positive("lags", lags)
+    scores = (
+        OneSeries.of(fit, select).cut(residuals(fit, kind, "randomised", True, random_seed)).values
+    )
+    scores = np.where(np.isinf(scores), np.sign(scores) * 8.3, scores)  # where a cdf rounds to 1
+    ranked = np.sort(scores[~np.isnan(scores)])
+    ranks = np.arange(1, len(ranked) + 1)
+    low, middle, high = stats.norm.ppf(
+        stats.beta.ppf([[0.025], [0.5], [0.975]], ranks, ranks[::-1])
+    )
+    axes = canvas.new_axes(ax, columns=2)
+    left, right = np.ravel(axes)
+    band = {"color": canvas.MODEL, "alpha": 0.2, "linewidth": 0}
+    left.fill_between(middle, low, high, **band)
+    left.plot(middle, middle, color=canvas.MODEL, linewidth=1)
+    left.plot(middle, ranked, "o", color=canvas.DATA, markersize=3)
+    left.set(xlabel="normal quantile", ylabel="pseudo-residual")
+    right.axhspan(*stats.norm.interval(0.95, scale=len(ranked) ** -0.5), **band)
+    _draw_sample_acf(right, scores, min(lags, len(scores) - 1))
+    return axes
+
+
+@public
+def plot_acf(
+    idata: Any, lags: int = 20, *, select: Select = None, ax: Any = None, **source: Unpack[Source]
+) -> Any:
+    """Draw the model's autocorrelations, with their 90% posterior band, against the sample's.
+
+    Parameters
+    ----------
+    idata : ArviZ result, posterior Dataset or dict
+    lags : int, default 20
+    select : dict, optional
+        The series and channel to draw, by dim and label. The default is the first.
+    ax : matplotlib Axes, optional
+    """
+    fit = Fit(idata, **source)
+    one, at = OneSeries.of(fit, select), np.arange(1, positive("lags", lags) + 1)
+    implied = canvas.over_draws(fit, one.cut(correlations(fit, at.tolist(), partial=False)))
+    low, middle, high = np.quantile(implied, [0.05, 0.5, 0.95], axis=0)
+    ax = canvas.new_axes(ax, (7, 3.6))
+    _draw_sample_acf(ax, one.values, min(lags, len(one.values) - 1), "sample")
+    ax.plot(at, middle, color=canvas.MODEL, label="model")
+    ax.fill_between(at, low, high, color=canvas.MODEL, alpha=0.2, linewidth=0, label="90%")
+    canvas.legend_above(ax)
+    return ax

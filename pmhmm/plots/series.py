@@ -1,0 +1,137 @@
+"""Pictures over time: the decoded series and its forecast."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+
+from pmhmm.plots import canvas
+from pmhmm.plots.canvas import OneSeries, Select
+from pmhmm.posterior.fit import Fit, Source, public
+from pmhmm.posterior.forecasting import Predictive, draw_paths, future_of
+from pmhmm.posterior.states import probabilities
+
+_BAND_HEIGHT = 0.16  # of the axes
+
+
+@public
+def plot_states(
+    idata: Any,
+    *,
+    kind: str = "smoothed",
+    select: Select = None,
+    ax: Any = None,
+    **source: Unpack[Source],
+) -> Any:
+    """Draw the series coloured by its most probable state, over a band of all states' probabilities.
+
+    Parameters
+    ----------
+    idata : ArviZ result, posterior Dataset or dict
+    kind : {"smoothed", "filtered", "predicted"}
+    select : dict, optional
+        The series and channel to draw, by dim and label. The default is the first.
+    ax : matplotlib Axes, optional
+    """
+    fit = Fit(idata, **source)
+    one = OneSeries.of(fit, select)
+    weights = one.cut(probabilities(fit, kind, average=True)).values
+    times, values, ax = one.times, one.values, canvas.new_axes(ax)
+    ax.plot(times, values, color="#BBBBBB", linewidth=0.8, zorder=1)
+    size, tops = np.clip(2500 / len(times), 2, 24), _BAND_HEIGHT * weights.cumsum(axis=1)
+    styles = zip(canvas.state_colours(fit.states), canvas.state_names(fit), strict=True)
+    for k, (colour, name) in enumerate(styles):
+        own = weights.argmax(axis=1) == k
+        ax.scatter(
+            times[own], values[own], size, color=colour, marker=canvas.state_marker(k), label=name
+        )
+        bottom = tops[:, k - 1] if k else 0
+        band = {"step": "mid", "linewidth": 0, "transform": ax.get_xaxis_transform()}
+        ax.fill_between(times, bottom, tops[:, k], color=colour, **band)
+    low, high = ax.get_ylim()
+    ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
+    ax.set_ylim(high - (high - low) / (1 - _BAND_HEIGHT - 0.02), high)
+    ax.annotate(
+        "Pr(state)",
+        (0, _BAND_HEIGHT / 2),
+        (-4, 0),
+        "axes fraction",
+        "offset points",
+        ha="right",
+        va="center",
+        fontsize="small",
+    )
+    ax.margins(x=0.01)
+    ax.set_ylabel(fit.name)
+    canvas.label_time(ax, times, fit.times[0])
+    canvas.legend_above(ax, marker_scale=np.sqrt(24 / size))
+    return ax
+
+
+@public
+def plot_forecast(
+    idata: Any,
+    steps: int = 10,
+    *,
+    levels: Sequence[float] = (0.5, 0.9),
+    history: int | None = None,
+    select: Select = None,
+    random_seed: Any = None,
+    ax: Any = None,
+    **source: Unpack[Source],
+) -> Any:
+    """Draw the end of the series, and a fan of forecast intervals around the median.
+
+    The intervals are exact where the emission has a cdf, and otherwise those of `forecast`.
+
+    Parameters
+    ----------
+    idata : ArviZ result, posterior Dataset or dict
+    steps : int, default 10
+    levels : list of float, default (0.5, 0.9)
+        The probability in each interval.
+    history : int, optional
+        How many observations to show. The default is five times `steps`, and at least 50.
+    select : dict, optional
+        The series and channel to draw, by dim and label. The default is the first.
+    random_seed : int or Generator, optional
+    ax : matplotlib Axes, optional
+    """
+    widths = np.sort(levels)[::-1]
+    if not np.all((widths > 0) & (widths < 1)):
+        raise ValueError(f"levels is {levels}, but each must lie strictly between 0 and 1.")
+    future = future_of(idata, steps, source)
+    fit, tails = future.fit, np.r_[(1 - widths) / 2, 0.5, (1 + widths[::-1]) / 2]
+    one = OneSeries.of(fit, select)
+    if fit.parts.emission.has_cdf:
+        quantiles = one.cut(Predictive(future).quantile(tails)).values
+    elif len(fit.draws) > 1:
+        paths = one.cut(draw_paths(future, random_seed)[fit.name])
+        quantiles = np.quantile(canvas.over_draws(fit, paths), tails, axis=0)
+    else:
+        raise ValueError("the emission has no cdf, so a fan needs many draws.")
+
+    name, past = fit.times[0], one.times
+    labels = future.axes.coords.get(name)
+    if labels is None:
+        name, past = "time", np.arange(len(past))
+        ahead = len(past) + np.arange(steps)
+    else:
+        ahead = canvas.drawable(labels[1].reshape(-1, steps)[one.places.get("series", 0)])
+    shown, ax = slice(-(history or max(50, 5 * steps)), None), canvas.new_axes(ax)
+    ax.plot(past[shown], one.values[shown], ".-", color=canvas.DATA, linewidth=0.8, label="data")
+    ax.plot(ahead, quantiles[len(widths)], ".-", color=canvas.MODEL, label="median")
+    for n, width in enumerate(widths):
+        style = {
+            "color": canvas.MODEL,
+            "alpha": 0.15 + 0.15 * n / len(widths),
+            "label": f"{width:.0%}",
+        }
+        if steps == 1:
+            ax.vlines(ahead, quantiles[n], quantiles[-1 - n], linewidth=8, **style)
+        else:
+            ax.fill_between(ahead, quantiles[n], quantiles[-1 - n], linewidth=0, **style)
+    ax.set_ylabel(fit.name)
+    canvas.label_time(ax, ahead, name)
+    canvas.legend_above(ax)
+    return ax

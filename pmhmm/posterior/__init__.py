@@ -1,0 +1,1 @@
+"""Decoding, forecasting and checking, written once for every family."""

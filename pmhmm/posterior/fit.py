@@ -1,0 +1,318 @@
+"""What every function here starts from: a variable, its data, and the draws of its parameters."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property, wraps
+from math import prod
+from typing import Any, ParamSpec, TypedDict, TypeVar
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from pmhmm._compat import group
+from pmhmm.inputs.errors import blaming
+from pmhmm.inputs.observed import NONE_MISSING, fill_gaps, read_observed, time_index
+from pmhmm.inputs.probe import current_value, known
+from pmhmm.inputs.series import first_rows, read_series
+from pmhmm.kernels.compilation import run
+from pmhmm.kernels.panel import SIZE_LIMIT
+from pmhmm.kernels.structure import general
+from pmhmm.ops.checks import obeying
+from pmhmm.ops.layout import Tensor, lengths
+from pmhmm.posterior.axes import Axes, model_axis, variable_axes
+from pmhmm.posterior.draws import Draws
+from pmhmm.posterior.graph import Graph, find_variable, holding
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+class Source(TypedDict, total=False):
+    """The keyword arguments that every function on a result takes."""
+
+    model: pm.Model | None
+    var_name: str | None
+    observed: Any
+    data: Mapping[str, Any] | None
+    series: Any
+    progressbar: bool
+
+
+_SOURCE_DOC = """
+
+    Other Parameters
+    ----------------
+    model : pm.Model, optional
+        The default is the model in context.
+    var_name : str, optional
+        The default is the model's only pmhmm variable.
+    observed : array_like, optional
+        Other data to use, with no refit.
+    data : dict, optional
+        New values for ``pm.Data``, by name. The model is left as it is.
+    series : array_like, optional
+        The labels of a new `observed` in long format.
+    progressbar : bool, default True
+        Whether to show one if the work takes over two seconds.
+    """
+
+
+def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Put the function's name in its errors, and `Source` in its docstring."""
+
+    @wraps(function)
+    def named(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with blaming(function.__name__):
+            return function(*args, **kwargs)
+
+    indent = "\n    " if "\n    Parameters" in (function.__doc__ or "") else "\n"
+    named.__doc__ = (function.__doc__ or "").rstrip() + _SOURCE_DOC.replace("\n    ", indent)
+    return named
+
+
+def one_of(name: str, value: Any, choices: Iterable[Any]) -> None:
+    """Raise unless an argument is among its choices."""
+    if value not in list(choices):
+        raise ValueError(f"{name} is {value!r}, but must be one of {list(choices)}.")
+
+
+def positive(name: str, value: Any) -> int:
+    """Raise unless an argument is a whole number from 1 up."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} is {value!r}, but must be a whole number of at least 1.")
+    return int(value)
+
+
+def in_context(model: pm.Model | None) -> pm.Model:
+    """Return the model given, or else the one in context."""
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if model is None:
+        raise TypeError(
+            "there is no model in context. Call inside `with model:`, or pass `model=`."
+        )
+    return model
+
+
+class Fit:
+    """A pmhmm variable at each draw of a result."""
+
+    def __init__(
+        self,
+        idata: Any,
+        *,
+        model: pm.Model | None = None,
+        var_name: str | None = None,
+        observed: Any = None,
+        data: Mapping[str, Any] | None = None,
+        series: Any = None,
+        progressbar: bool = True,
+    ) -> None:
+        self.model = in_context(model)
+        self.rv = find_variable(self.model, var_name)
+        self.name: str = self.rv.name
+        self.draws = Draws(idata, self.model, progressbar)
+        self.graph = Graph(self.draws, self.rv, data)
+        self.parts = self.graph.parts()
+        self.support, self.labels = self.parts.emission.support, self.rv.owner.op.labels
+        self.is_new = observed is not None
+        self._check_origin(idata)
+
+        self._value: Tensor | None = None
+        if series is not None and observed is None:
+            raise ValueError("series labels a new `observed`, but none was given.")
+        if observed is not None:
+            self._use(observed, series)
+        elif self.rv in self.model.observed_RVs:
+            (self._value,) = self.graph.cut([self.model.rvs_to_values[self.rv]])
+        (self.states,) = map(int, known((self.parts.states,)))  # type: ignore[arg-type]
+
+    def _check_origin(self, idata: Any) -> None:
+        fitted = group(idata, "observed_data")
+        if fitted and self.rv in self.model.observed_RVs and self.name not in fitted:
+            raise ValueError(
+                f"the result was fitted to {list(fitted)}, not to {self.name!r}. "
+                "Is it from another model?"
+            )
+        self.draws.warn_of_strangers()
+
+    def _use(self, observed: Any, series: Any) -> None:
+        """Put new data in place of the model's, and forget which of those were missing."""
+        overridden = set(self.graph.stand_ins.values())
+        if not overridden.intersection(self.graph.leaves([self.parts.missing])):
+            self.parts = replace(self.parts, missing=NONE_MISSING)
+        dims = self.model.named_vars_to_dims.get(self.name)
+        values = current_value(read_observed(observed, self.support, self.parts.missing, dims))
+        outer = values.ndim - self.support.event_ndim
+        if values.shape[outer:] != known(self.parts.emission.event_shape):
+            event = known(self.parts.emission.event_shape)
+            raise ValueError(
+                f"observed has shape {values.shape}, but each observation has {event}."
+            )
+        kind = pt.TensorType(values.dtype, (None,) * outer + values.shape[outer:])
+        self._value = self.graph.stand_ins["observed"] = holding(values, kind)
+        self.labels = self.labels._replace(time=time_index(observed, self.support, dims))
+        if series is not None:
+            codes, names = read_series(np.asarray(series))
+            self.graph.stand_ins["series"] = holding(codes.data)
+            self.parts = replace(self.parts, series=self.graph.stand_ins["series"])
+            self.labels = self.labels._replace(series=names)
+
+    @cached_property
+    def value(self) -> Tensor:
+        """The data, which have been checked against the parameters' shapes."""
+        if self._value is None:
+            raise ValueError(f"{self.name!r} is not observed in the model. Pass `observed=`.")
+        try:
+            self.parts.check_against(known(lengths(self._value))[: self._outer_ndim])
+        except ValueError as error:
+            advice = (
+                "Give covariates for other data by `data=`, and long-format labels by `series=`."
+            )
+            raise ValueError(f"{error} {advice}") from None
+        return self._value
+
+    @property
+    def _outer_ndim(self) -> int:
+        return (self.rv if self._value is None else self._value).ndim - self.support.event_ndim
+
+    @cached_property
+    def observations(self) -> tuple[np.ndarray, np.ndarray]:
+        """The data with gaps filled in by some observed value, and the gaps, (..., T)."""
+        filled, gaps = map(current_value, fill_gaps(self.value, self.parts.missing, self.support))
+        return filled, np.broadcast_to(gaps, filled.shape[: self._outer_ndim])
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """The row at which each long-format series begins."""
+        return current_value(first_rows(self.parts.series))
+
+    @cached_property
+    def unit_weights(self) -> np.ndarray:
+        """A one for each series, under which the likelihood's gradient is the smoother."""
+        return np.ones(prod(self.axes.shape[:-1]) * len(self.starts))
+
+    @cached_property
+    def _all_axes(self) -> Axes:
+        shape = known(lengths(self.rv if self._value is None else self._value))
+        axes = variable_axes(self.model, self.name, tuple(map(int, shape)))  # type: ignore[arg-type]
+        at, index = self._outer_ndim - 1, self.labels.time
+        dim = axes.dims[at]
+        if index is None or len(index) != axes.shape[at] or self.time_name is None:
+            return axes
+        return axes.with_coord(self.time_name, (dim,), Axes.of(dim, index).coords[dim][1])
+
+    @cached_property
+    def time_name(self) -> str | None:
+        """The coordinate that takes a pandas index's labels, if they are to be used."""
+        named = self.model.named_vars_to_dims.get(self.name)
+        if named and (
+            self.is_new or self.model.coords.get(named[-1 - self.support.event_ndim]) is None
+        ):
+            return named[-1 - self.support.event_ndim]
+        return None if named else str(getattr(self.labels.time, "name", None) or "time")
+
+    @cached_property
+    def axes(self) -> Axes:
+        """The axes (..., T)."""
+        return self._all_axes[: self._outer_ndim]
+
+    @property
+    def event_axes(self) -> Axes:
+        """The axes of one observation."""
+        return self._all_axes[self._outer_ndim :]
+
+    @property
+    def state_axis(self) -> Axes:
+        """The axis `state`, labelled by the model's coordinate of that name if there is one."""
+        return model_axis(self.model, "state", self.states)
+
+    @property
+    def series_axis(self) -> Axes:
+        """The axis `series` for long-format data, and no axis otherwise."""
+        if self.labels.series is None:
+            return Axes()
+        if "series" in self.graph.stand_ins or isinstance(self.parts.series, pt.TensorConstant):
+            return Axes.of("series", self.labels.series)
+        return Axes.of("series", current_value(self.parts.series)[self.starts])
+
+    @property
+    def times(self) -> tuple[str, pd.Index]:
+        """The name and values of the coordinate that best labels time."""
+        coords = self.axes.coords
+        name = self.time_name if self.time_name in coords else self.axes.dims[-1]
+        return name, pd.Index(coords[name][1])
+
+    @cached_property
+    def structure(self) -> Any:
+        """The chain's structure."""
+        return self.parts.chain().structure
+
+    @cached_property
+    def panel_at(self) -> Callable[..., list[np.ndarray]]:
+        """A function from a draw to the kernels' `log_emission` and `Panel`."""
+        value = self.value
+
+        def build() -> list[Tensor]:
+            chain, log_density, shape = self.parts.given(value)
+            table, *rest = chain.panel(shape)
+            table = obeying(table, chain.rules, is_logp=False)
+            return [chain.densities(log_density, shape), table, *rest]
+
+        return self.graph.compile("panel", build)
+
+    def solve(
+        self, kernel: Callable[..., Any], number: int, *more: Any, specialised: bool = False
+    ) -> tuple[Any, ...]:
+        """Run a kernel on one draw. Its first result must be finite for every series."""
+        log_emission, *panel = self.panel_at(number)
+        structure = self.structure if specialised else general(self.structure)
+        results = run(kernel, structure, log_emission, *panel, *more)
+        if not np.isfinite(results[0]).all():
+            raise ValueError(
+                f"the data are impossible under {self.draws.describe(number)}: the log-likelihood "
+                f"of {self.name!r} is {results[0].sum()}."
+            )
+        return results
+
+    def numbers(self) -> Iterator[int]:
+        """Count through the draws."""
+        return self.draws.numbers(self.name)
+
+    def stack(self, compute: Callable[[int], np.ndarray]) -> np.ndarray:
+        """Return `compute` at each draw, along a new first axis."""
+        for number in self.numbers():
+            result = compute(number)
+            if number == 0:
+                check_result_size(len(self.draws), result.shape)
+                results = np.empty((len(self.draws), *result.shape), result.dtype)
+            results[number] = result
+        return results
+
+    def mean(self, compute: Callable[[int], np.ndarray]) -> np.ndarray:
+        """Return the mean of `compute` over the draws, in memory that does not grow with them."""
+        for number in self.numbers():
+            if number == 0:
+                total = np.array(compute(number), dtype=float)
+            else:
+                total += compute(number)
+        return total / len(self.draws)
+
+    def labelled(self, values: np.ndarray, axes: Axes, name: str, per_draw: bool) -> xr.DataArray:
+        """Shape and label a result."""
+        shape, dims, coords = axes.shape, axes.dims, dict(axes.coords)
+        if per_draw:
+            shape, dims = (*self.draws.shape, *shape), (*self.draws.dims, *dims)
+        labelled = xr.DataArray(values.reshape(shape), coords, dims, name)
+        return labelled.assign_coords(self.draws.coords) if per_draw else labelled
+
+
+def check_result_size(draws: int, shape: tuple[int, ...]) -> None:
+    """Refuse a result that would exhaust memory."""
+    if draws * prod(shape) > 4 * SIZE_LIMIT:
+        raise ValueError(
+            f"{draws:,} draws of {prod(shape):,} values each exceed the limit of "
+            f"{4 * SIZE_LIMIT:,}. Use fewer draws, as in `idata.isel(draw=slice(None, None, 10))`."
+        )

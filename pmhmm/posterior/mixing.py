@@ -1,0 +1,63 @@
+"""An emission's logp and cdf at each draw, mixed over the states."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pmhmm.distributions.hidden import Parts
+from pmhmm.ops.layout import Tensor
+from pmhmm.posterior.graph import Graph
+
+
+def _logp(dist: Tensor, value: Tensor) -> Tensor:
+    if dist.dtype.startswith("float"):
+        return pm.logp(dist, value)
+    whole = pt.eq(value, pt.floor(value)) & ~pt.isinf(value)
+    logp = pm.logp(dist, pt.switch(whole, value, 0).astype("int64"))
+    return pt.switch(whole.all(axis=tuple(range(-dist.owner.op.ndim_supp, 0))), logp, -np.inf)
+
+
+def _on_the_line(tail: Callable[..., Tensor], at_infinity: tuple[float, float]) -> Any:
+    def function(dist: Tensor, value: Tensor) -> Tensor:
+        finite = pt.switch(pt.isinf(value), 0, value)
+        if not dist.dtype.startswith("float"):
+            finite = pt.floor(finite).astype("int64")
+        return pt.switch(pt.isinf(value), pt.switch(value < 0, *at_infinity), tail(dist, finite))
+
+    return function
+
+
+_FUNCTIONS = {
+    "logp": _logp,
+    "logcdf": _on_the_line(pm.logcdf, (-np.inf, 0.0)),
+    "logccdf": _on_the_line(pm.logccdf, (0.0, -np.inf)),
+}
+
+
+def by_state(graph: Graph, parts: Parts, what: str, ndim: int) -> Callable[..., np.ndarray]:
+    """Return a function of a draw and values (n, ..., T), with `ndim` axes besides an event's.
+
+    It gives the "logp", "logcdf" or "logccdf" in each state, which broadcasts to (K, n, ..., T).
+    """
+    emission = parts.emission
+    if what != "logp" and emission.support.event_ndim:
+        raise ValueError("that needs a cdf, which a multivariate emission does not have.")
+    kind = pt.TensorType("float64", (None,) * (ndim + emission.support.event_ndim))
+    try:
+        function = graph.compile(
+            what, lambda x: [emission.by_state(_FUNCTIONS[what], x)[0]], (kind,)
+        )
+    except NotImplementedError as error:
+        raise ValueError(
+            f"that needs the emission's cdf, which PyMC does not have: {error}"
+        ) from error
+    return lambda number, values: function(number, values)[0]
+
+
+def log_mix(weights: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """Return log Σ weights × exp(logs) over the first axis."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.logaddexp.reduce(np.where(weights > 0, np.log(weights) + logs, -np.inf), axis=0)

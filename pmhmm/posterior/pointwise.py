@@ -1,0 +1,141 @@
+"""Each observation against its distribution given the past, or given all the others."""
+
+from typing import Any, Literal, Unpack
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri_exp
+
+from pmhmm._compat import group, has_groups, set_group
+from pmhmm.kernels.weights import OTHERS, PREDICTED, state_weights
+from pmhmm.posterior.axes import Axes
+from pmhmm.posterior.fit import Fit, Source, one_of, public
+from pmhmm.posterior.mixing import by_state, log_mix
+
+_GIVEN = {"loo": OTHERS, "one_step": PREDICTED}
+
+
+def _store(idata: Any, fit: Fit, terms: xr.DataArray) -> None:
+    gaps = fit.observations[1]
+    if gaps.any() and gaps.ndim == 1:
+        terms = terms.isel({fit.axes.dims[0]: ~gaps})
+    elif gaps.any():
+        places = Axes.of(f"{fit.name}_observation", np.flatnonzero(~gaps))
+        terms = fit.labelled(terms.values[..., ~gaps], places, fit.name, per_draw=True)
+    stored = group(idata, "log_likelihood")
+    others = [] if stored is None else [stored[name] for name in stored if name != fit.name]
+    if any(set(other.dims) & set(fit.axes.dims) for other in others) and gaps.any():
+        terms = terms.rename(
+            {fit.axes.dims[-1]: f"{fit.name}_observation"} if gaps.ndim == 1 else {}
+        )
+    set_group(
+        idata, "log_likelihood", xr.Dataset({array.name: array for array in (*others, terms)})
+    )
+
+
+@public
+def log_likelihood(
+    idata: Any, kind: Literal["loo", "one_step"] = "loo", **source: Unpack[Source]
+) -> xr.DataArray:
+    """Return the log-likelihood of each observation, and store it in `idata` for ArviZ.
+
+    A missing value's term is 0, and is left out of what is stored. Nothing is stored if `observed`
+    or `data` is given.
+
+    Parameters
+    ----------
+    idata : ArviZ result, posterior Dataset or dict
+    kind : {"loo", "one_step"}
+        log p(y_t | all other y), which is what ``az.loo`` and ``az.compare`` need; or
+        log p(y_t | earlier y), which sums to the variable's logp.
+
+    Returns
+    -------
+    DataArray, dims (chain, draw, ..., time)
+    """
+    one_of("kind", kind, _GIVEN)
+    fit = Fit(idata, **source)
+    terms = fit.stack(lambda number: fit.solve(state_weights, number, _GIVEN[kind])[2])
+    terms[:, fit.observations[1].ravel()] = 0.0
+    result = fit.labelled(terms, fit.axes, fit.name, per_draw=True)
+    if has_groups(idata) and not fit.is_new and not source.get("data"):
+        _store(idata, fit, result)
+    return result
+
+
+def _normal_score(below: np.ndarray, at: np.ndarray, above: np.ndarray, share: Any) -> np.ndarray:
+    """Return Φ⁻¹(Pr(below) + share × Pr(at)) from their logs, using the smaller tail."""
+    with np.errstate(divide="ignore"):
+        lower = np.logaddexp(below, np.log(share) + at)
+        upper = np.logaddexp(above, np.log1p(-share) + at)
+    return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
+
+
+def residuals(fit: Fit, kind: str, discrete: str, average: bool, random_seed: Any) -> xr.DataArray:
+    """Do the work of `pseudo_residuals`."""
+    one_of("kind", kind, _GIVEN)
+    one_of("discrete", discrete, ("randomised", "segments"))
+    values, gaps = fit.observations
+    y = values[None].astype(float)
+    logcdf, logccdf = (by_state(fit.graph, fit.parts, f, y.ndim) for f in ("logcdf", "logccdf"))
+    y_below = y - 1 if fit.support.discrete else y
+
+    def log_masses(number: int) -> np.ndarray:
+        _, weights, at, _ = fit.solve(state_weights, number, _GIVEN[kind])
+        weights = weights.reshape(-1, *y.shape)
+        at = at.reshape(y.shape) if fit.support.discrete else np.full(y.shape, -np.inf)
+        below, above = (
+            log_mix(weights, logcdf(number, y_below)),
+            log_mix(weights, logccdf(number, y)),
+        )
+        return np.concatenate([below, at, above])
+
+    if average:
+        masses = np.full((1, 3, *values.shape), -np.inf)
+        for number in fit.numbers():
+            masses = np.logaddexp(masses, log_masses(number) - np.log(len(fit.draws)))
+    else:
+        masses = fit.stack(log_masses)
+    below, at, above = np.moveaxis(masses, 1, 0)
+    if discrete == "segments":
+        scores = np.stack(
+            [_normal_score(below, at, above, share) for share in (0, 0.5, 1)], axis=-1
+        )
+        axes = fit.axes + Axes.of("bound", ["lower", "mid", "upper"])
+    else:
+        shares = np.random.default_rng(random_seed).random(at.shape)
+        scores, axes = _normal_score(below, at, above, shares), fit.axes
+    scores[:, gaps] = np.nan
+    return fit.labelled(scores, axes, f"{fit.name}_residual", not average)
+
+
+@public
+def pseudo_residuals(
+    idata: Any,
+    kind: Literal["one_step", "loo"] = "one_step",
+    *,
+    discrete: Literal["randomised", "segments"] = "randomised",
+    average: bool = True,
+    random_seed: Any = None,
+    **source: Unpack[Source],
+) -> xr.DataArray:
+    """Return Φ⁻¹ of each observation's cdf: standard normal if the model is right.
+
+    Parameters
+    ----------
+    idata : ArviZ result, posterior Dataset or dict
+    kind : {"one_step", "loo"}
+        The cdf given the earlier data, which makes the residuals independent too; or given all the
+        other data, which is better at showing outliers.
+    discrete : {"randomised", "segments"}
+        A count's cdf jumps. Take a uniform point of the jump; or its `lower` end, `mid` point and
+        `upper` end, along a last dim `bound`.
+    average : bool, default True
+        Whether to average the cdf over the draws first.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    DataArray, dims (..., time), after chain and draw if not `average`. NaN where data are missing.
+    """
+    return residuals(Fit(idata, **source), kind, discrete, average, random_seed)
