@@ -1,8 +1,10 @@
 """A three-state Poisson HMM for the yearly number of major earthquakes, 1900 to 2006."""
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
+from output import save
 
 import pmhmm
 
@@ -20,7 +22,22 @@ def build_model():
     return model
 
 
+def fit(seed):
+    return pm.sample(2000, chains=4, target_accept=0.9, random_seed=seed)
+
+
 if __name__ == "__main__":
     with build_model():
-        idata = pm.sample(chains=4, random_seed=1)
-    print(az.summary(idata).to_string())
+        idata = fit(seed=1)
+        print(az.summary(idata).to_string())
+
+        regimes = pmhmm.state_probs(idata)
+        print("\nState probabilities", regimes.to_pandas().tail(3).round(2), sep="\n")
+        future = pmhmm.forecast(idata, steps=10, random_seed=1)
+        busy = (future["count"] >= 25).any("step").mean()
+        print(f"\nPr(a year with 25 or more, 2007 to 2016) = {float(busy):.2f}")
+
+        figure, axes = plt.subplots(2, figsize=(9, 5.6), layout="constrained")
+        pmhmm.plot_states(idata, ax=axes[0])
+        pmhmm.plot_forecast(idata, steps=10, ax=axes[1])
+        save(figure, "earthquakes")

@@ -1,12 +1,17 @@
 from pathlib import Path
 
+import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor
 import pytest
+import xarray as xr
 from pymc.blocking import DictToArrayBijection
 from pytensor.compile.mode import Mode
 from reference import numeric_gradient
+
+import pmhmm
 
 # All of PyTensor's rewrites, without its code generation.
 REWRITTEN = Mode(linker="py", optimizer="fast_run").excluding("fusion", "cxx_only", "inplace")
@@ -35,3 +40,26 @@ def unbundled(name):
     if not path.exists():
         pytest.skip(f"{name}.csv is GPL-licensed and not bundled; it is not in ../shared/data")
     return pd.read_csv(path)
+
+
+def posterior(chains=1, **draws):
+    """Make a posterior Dataset from each variable's draws, all chains in one row."""
+    variables = {}
+    for name, values in draws.items():
+        values = np.reshape(values, (chains, -1, *np.shape(values)[1:]))
+        own = [f"{name}_dim_{n}" for n in range(values.ndim - 2)]
+        variables[name] = (("chain", "draw", *own), values)
+    return xr.Dataset(variables, {"chain": range(chains), "draw": range(values.shape[1])})
+
+
+def arviz_result(dataset):
+    if az.__version__.startswith("0."):
+        return az.InferenceData(posterior=dataset)
+    return xr.DataTree.from_dict({"posterior": dataset})
+
+
+def fixed_model(P, emission, y, coords=None, **options):
+    """A model with no free variables, whose result is the empty dict."""
+    with pm.Model(coords=coords) as model:
+        pmhmm.HMM("y", P, emission, observed=y, **options)
+    return model

@@ -78,3 +78,17 @@ def rescaling_trap():
     """Return y, means, P and init for which a rescaled recursion is wrong by about 1,000."""
     y = np.repeat([0.0, 10.0, 0.0], [5, 20, 40])
     return y, np.array([0.0, 10.0]), np.array([[0.99, 0.01], [0, 1]]), np.array([1.0, 0.0])
+
+
+def path_marginals(log_emission, P, init=None):
+    """Return Pr(state at t | data), (T, K), by enumeration."""
+    paths, logs = all_paths(log_emission, P, init)
+    weights = np.exp(logs - logsumexp(logs))
+    return np.einsum("p,ptk->tk", weights, np.eye(np.shape(log_emission)[1])[paths])
+
+
+def hiding(log_emission, rows):
+    """Return the log densities with some rows unobserved."""
+    hidden = np.array(log_emission)
+    hidden[rows] = 0
+    return hidden

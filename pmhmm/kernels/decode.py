@@ -16,7 +16,7 @@ from pmhmm.kernels.structure import Floats, Integers, Structure
 
 @jit
 def _best_scores(chain: LogChain, log_emission: Floats, series: Series, scores: Floats) -> float:
-    """Fill `scores[t, m]` with the best path's into cell m at t, less the best of all; return that."""
+    """Return the best path's log probability. `scores[t, m]` is the best into m, less a shift."""
     edges = chain.edges
     cells, total = len(edges.state), 0.0
     for t in range(series.steps):

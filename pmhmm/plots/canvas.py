@@ -25,6 +25,13 @@ def state_colours(states: int) -> list[Any]:
     return list(_COLOURS[:states] if few else colormaps["viridis"](np.linspace(0, 1, states)))
 
 
+def tint(strength: float) -> tuple[float, ...]:
+    """Return the model's colour mixed with white."""
+    from matplotlib.colors import to_rgb
+
+    return tuple(1 - strength * (1 - channel) for channel in to_rgb(MODEL))
+
+
 def state_marker(state: int) -> str:
     """Return a shape for a state, so that colour is not the only cue."""
     return _MARKERS[state % len(_MARKERS)]

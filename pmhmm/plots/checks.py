@@ -38,7 +38,7 @@ def _weighted_densities(one: OneSeries, grid: np.ndarray) -> np.ndarray:
     points = np.ascontiguousarray(
         np.broadcast_to(grid, (*outer, len(grid))).transpose(-1, *range(len(outer)))
     )
-    at = (..., *(one.places[dim] for dim in fit.axes.dims[:-1]), one.rows)
+    at: Any = (..., *(one.places[dim] for dim in fit.axes.dims[:-1]), one.rows)
     numbers = np.unique(np.linspace(0, len(fit.draws) - 1, _MOST_DRAWS).astype(int))
     total = np.zeros((fit.states, len(grid)))
     for number in numbers:
@@ -76,7 +76,7 @@ def plot_emissions(
     low, high, margin = values.min(), values.max(), 0.05 * np.ptp(values)
     grid = np.linspace(low - margin, high + margin, _MOST_POINTS)
     if fit.support.discrete:
-        grid = np.unique(np.round(grid.clip(min=0 if fit.support.counts else None)))
+        grid = np.unique(np.round(grid.clip(min=0) if fit.support.counts else grid))
         if isinstance(bins, str) and high - low <= 60:
             bins = np.arange(low - 0.5, high + 1)
     densities, ax = _weighted_densities(one, grid), canvas.new_axes(ax, (7, 3.8))

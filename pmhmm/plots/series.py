@@ -23,7 +23,7 @@ def plot_states(
     ax: Any = None,
     **source: Unpack[Source],
 ) -> Any:
-    """Draw the series coloured by its most probable state, over a band of all states' probabilities.
+    """Draw the series coloured by its most probable state, over a band of state probabilities.
 
     Parameters
     ----------
@@ -123,9 +123,9 @@ def plot_forecast(
     ax.plot(ahead, quantiles[len(widths)], ".-", color=canvas.MODEL, label="median")
     for n, width in enumerate(widths):
         style = {
-            "color": canvas.MODEL,
-            "alpha": 0.15 + 0.15 * n / len(widths),
+            "color": canvas.tint(0.2 + 0.6 * n / len(widths)),
             "label": f"{width:.0%}",
+            "zorder": 1,
         }
         if steps == 1:
             ax.vlines(ahead, quantiles[n], quantiles[-1 - n], linewidth=8, **style)

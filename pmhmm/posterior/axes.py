@@ -1,5 +1,6 @@
 """The dims and coords of results."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -62,8 +63,12 @@ def _continued(index: pd.Index, steps: int) -> pd.Index | None:
     if len(index) < 2 or not (index.is_monotonic_increasing and index.is_unique):
         return None
     if isinstance(index, pd.DatetimeIndex):
-        frequency = pd.infer_freq(index) if len(index) > 2 else index[1] - index[0]
-        return frequency and pd.date_range(index[-1], periods=steps + 1, freq=frequency)[1:]
+        with warnings.catch_warnings(action="ignore"):  # of a new return type, which serves too
+            inferred = pd.infer_freq(index) if len(index) > 2 else index[1] - index[0]
+        frequency = index.freq or inferred
+        return (
+            pd.date_range(index[-1], periods=steps + 1, freq=frequency)[1:] if frequency else None
+        )
     if isinstance(index, pd.PeriodIndex):
         gaps = np.diff(index.asi8)
     elif index.dtype.kind in "iufm":

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from rich.console import Console
-from rich.progress import track
+from rich.progress import Progress
 
 from pmhmm._compat import group, has_groups
 from pmhmm.inputs.probe import known_shape
@@ -105,11 +105,15 @@ class Draws:
 
     def numbers(self, task: str) -> Iterator[int]:
         """Count through the draws, and show a progress bar once that takes long."""
+        yield 0  # not timed, as it may have to compile a kernel
         start = time.monotonic()
-        for number in range(len(self)):
+        for number in range(1, len(self)):
             if self.progressbar and time.monotonic() - start > _PATIENCE:
-                rest, console = range(number, len(self)), Console(stderr=True)
-                yield from track(rest, task, console=console, transient=True)
+                with Progress(console=Console(stderr=True)) as bar:
+                    row = bar.add_task(task, total=len(self), completed=number)
+                    for later in range(number, len(self)):
+                        yield later
+                        bar.advance(row)
                 return
             yield number
 

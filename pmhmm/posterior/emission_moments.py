@@ -106,7 +106,7 @@ def mean_and_covariance(dist: Tensor) -> tuple[Tensor, Tensor]:
     if isinstance(op, MixtureRV):
         return _mixture(*op.dist_params(dist.owner))
     for family, formula in _FORMULAS.items():
-        if isinstance(op, family):
+        if issubclass(type(op), family):
             mean, spread = formula(*(p.astype("float64") for p in op.dist_params(dist.owner)))
             return (mean, spread) if op.ndim_supp else (mean[..., None], spread[..., None, None])
     return _simulated(dist)

@@ -143,7 +143,7 @@ class Predictive:
         """Return the log density or log probability of `x` at each step.
 
         `x` broadcasts against (..., step). If its last axis is not of length 1 or `steps`, all its
-        values are tried at every step, along a new dim `value`. A DataArray is matched by dim names.
+        values are tried at every step, along a new dim `value`. A DataArray is matched by name.
         """
         with blaming("logp"):
             return self._at("logp", x)
@@ -179,7 +179,7 @@ class Predictive:
 def _invert(
     excess: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray, whole: bool
 ) -> np.ndarray:
-    """Return the least x with `excess(x) >= 0`, element by element, from a first guess at a range."""
+    """Return the least x with `excess(x) >= 0`, element by element, from a guessed range."""
     for bound, direction in ((low, -1), (high, 1)):
         stride = np.where(high > low, high - low, 1.0)
         while (short := (excess(bound) < 0) == (direction > 0)).any():

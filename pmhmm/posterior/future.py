@@ -30,7 +30,7 @@ def _time_lengths(parts: Parts) -> dict[str, Any]:
 
 
 class Future:
-    """The next `steps` of each series. In long format they are S × `steps` rows, series by series."""
+    """The next `steps` of each series: in long format, S × `steps` rows, series by series."""
 
     def __init__(self, fit: Fit, steps: int, data: Mapping[str, Any] | None) -> None:
         self.fit, self.steps = fit, positive("steps", steps)
@@ -50,22 +50,28 @@ class Future:
             [parts.parameters[name]] if name in parts.parameters else parts.emission.components
         )
         leaves = [v for v in self.graph.leaves(list(tensors)) if isinstance(v, pt.TensorVariable)]
-        return [v for v in leaves if v in self.graph.stand_ins or self.past_rows in known_shape(v)]
+        given = self.graph.stand_ins.keys() - self.graph.free.keys()
+        return [v for v in leaves if v in given or self.past_rows in known_shape(v)]
 
-    def _carry_over_indices(self, names: list[str]) -> None:
-        """Extend an index that only says which series a row is in, as in `P[subject]`."""
+    def _carry_over(self, names: list[str]) -> None:
+        """Extend constants and indices that are the same all along each series: `P[subject]`."""
         starts, sizes = self.fit.starts, np.diff([*self.fit.starts, self.past_rows])
         for leaf in dict.fromkeys(leaf for name in names for leaf in self._covariates(name)):
-            is_index = leaf.ndim == 1 and "int" in leaf.dtype and leaf.owner is None
-            if is_index and leaf not in self.graph.stand_ins:
+            is_index = isinstance(leaf, SharedVariable) and "int" in leaf.dtype
+            if (is_index or isinstance(leaf, Constant)) and leaf not in self.graph.stand_ins:
                 values = current_value(leaf)
-                if np.array_equal(values, np.repeat(values[starts], sizes)):
-                    self.graph.stand_ins[leaf] = holding(np.repeat(values[starts], self.steps))
+                if len(values) != self.past_rows:
+                    continue
+                if np.array_equal(values, values[starts].repeat(sizes, axis=0)):
+                    kind = leaf.type.clone(shape=(None, *leaf.type.shape[1:]))
+                    self.graph.stand_ins[leaf] = holding(
+                        values[starts].repeat(self.steps, axis=0), kind
+                    )
 
     def _extended(self) -> Parts:
         varying = list(_time_lengths(self.fit.parts))
         if len(self.fit.starts) > 1:
-            self._carry_over_indices(varying)
+            self._carry_over(varying)
         given, rows = set(self.graph.stand_ins), self.shape[-1]
         try:
             parts = self.graph.parts(with_options=False)
@@ -114,7 +120,7 @@ class Future:
                 f"{name} varies in time through a constant of shape {stale[0].data.shape}, which "
                 "cannot be extended. Hold it in a pm.Data, and give its future rows by `data=`."
             )
-        return f"{name} varies in time through the variable {stale[0].name!r}, which cannot be extended."
+        return f"{name} varies in time through {stale[0].name!r}, which has no future rows."
 
     def _build_moves(self) -> list[Tensor]:
         chain = self.parts.chain()

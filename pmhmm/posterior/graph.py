@@ -10,8 +10,7 @@ import pymc as pm
 import pytensor
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile import SharedVariable
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, io_toposort
 
 from pmhmm.distributions.hidden import HiddenStateRV, Parts
 from pmhmm.ops.layout import Tensor
@@ -40,6 +39,18 @@ def find_variable(model: pm.Model, var_name: str | None) -> Tensor:
 def tensors_of(parts: Parts) -> list[Tensor]:
     """List the parameters and then the emission's components."""
     return [*parts.parameters.values(), *parts.emission.components]
+
+
+def substituted(tensors: list[Tensor], swaps: dict[Tensor, Tensor]) -> list[Tensor]:
+    """Rebuild graphs with some variables replaced. Unlike `graph_replace`, lengths may change."""
+    new = dict(swaps)
+    for node in io_toposort(list(swaps), tensors):
+        if any(old in new for old in node.inputs):
+            inputs = [new.get(old, old) for old in node.inputs]
+            outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
+            for old, output in zip(node.outputs, outputs, strict=True):
+                new.setdefault(old, output)
+    return [new.get(tensor, tensor) for tensor in tensors]
 
 
 def holding(value: Any, like: Any = None) -> Tensor:
@@ -84,8 +95,7 @@ class Graph:
         swaps = {
             key: new for key, new in self.stand_ins.items() if not isinstance(key, str)
         } | observed
-        rebuilt = graph_replace(tensors, swaps, strict=False)
-        return [swaps.get(old, new) for old, new in zip(tensors, rebuilt, strict=True)]
+        return substituted(tensors, swaps)
 
     def parts(self, with_options: bool = True) -> Parts:
         """Return the variable's parts in terms of stand-ins; `series` and `missing` if asked."""
@@ -119,8 +129,7 @@ class Graph:
         if signature not in cache:
             inputs, more = [v.type() for v in stand_ins.values()], [kind() for kind in extra]
             swaps = dict(zip(stand_ins.values(), inputs, strict=True))
-            outputs = [swaps.get(out, out) for out in build(*more)]
-            outputs = graph_replace(outputs, swaps, strict=False)
+            outputs = substituted(build(*more), swaps)
             cache[signature] = (
                 pm.compile(
                     inputs + more, outputs, mode=mode, on_unused_input="ignore", trust_input=True

@@ -109,10 +109,10 @@ def relabel(
     ----------
     idata : ArviZ result, posterior Dataset or dict
     by : str or callable, optional
-        The variable to sort ascending: its first entry for each state, or its diagonal if it has two
-        state axes. Or a function of the posterior that gives one number per draw and state. By
-        default states are matched by where in the data they are probable, and ordered by the mean
-        of those data.
+        The variable to sort ascending: its first entry for each state, or its diagonal if it has
+        two state axes. Or a function of the posterior that gives one number per draw and state.
+        By default states are matched by where in the data they are probable, and ordered by the
+        mean of those data.
 
     Returns
     -------

@@ -15,7 +15,7 @@ from pmhmm.posterior.long_run import LongRun
 
 
 def _state_moments(fit: Fit) -> Callable[[int], np.ndarray]:
-    """Return a function from a draw to each state's mean and covariance, flat: (..., K (D + D²))."""
+    """Return a function from a draw to the states' means and covariances: (..., K (D + D²))."""
     emission = fit.parts.emission
 
     def build() -> list[Tensor]:

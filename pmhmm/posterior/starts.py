@@ -71,7 +71,7 @@ def _climber(
 
 
 def _split(values: np.ndarray, states: int, rng: np.random.Generator) -> np.ndarray:
-    """Guess (K, ..., T) state probabilities from (..., T, D) data, by their level or their spread."""
+    """Guess (K, ..., T) state probabilities from (..., T, D) data, by level or by spread."""
     flat = values.reshape(-1, values.shape[-1])
     score = ((values - flat.mean(axis=0)) / (flat.std(axis=0) + 1e-300)) @ rng.dirichlet(
         np.full(flat.shape[1], 0.3)

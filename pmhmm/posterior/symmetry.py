@@ -110,7 +110,8 @@ def _parents(fit: Fit, rv: Tensor) -> list[Tensor]:
 def _spread(fit: Fit, found: dict[Tensor, StateAxes]) -> bool:
     """Settle the variables that share a density with permuted ones, such as hyperparameters."""
     moved = {rv for rv, axes in found.items() if axes != StateAxes()}
-    terms, unknown = [], {}
+    terms: list[Tensor] = []
+    unknown: dict[Tensor, None] = {}
     for rv in fit.model.basic_RVs:
         involved = _parents(fit, rv) + ([rv] if rv in fit.model.free_RVs else [])
         new = [v for v in involved if v not in found]

@@ -1,0 +1,49 @@
+"""Long sampling runs: `make test-slow`."""
+
+import importlib
+import runpy
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+
+import pmhmm
+
+pytestmark = pytest.mark.slow
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture(autouse=True)
+def examples_on_path(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+
+
+@pytest.mark.parametrize("name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"output"}))
+def test_example_runs(name, capsys):
+    runpy.run_path(EXAMPLES / f"{name}.py", run_name="__main__")
+    assert f"{name}.png" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["earthquakes", "geyser"])
+def test_example_converges_on_ten_seeds(name):
+    example = importlib.import_module(name)
+    with example.build_model():
+        r_hats = [az.rhat(example.fit(seed)) for seed in range(10)]
+    largest = [max(float(r_hat[v].max()) for v in r_hat.data_vars) for r_hat in r_hats]
+    print(f"{name}: largest R-hat {max(largest):.4f}")
+    assert max(largest) <= 1.01
+
+
+def test_loo_chooses_the_number_of_states():
+    truth = pmhmm.HMM.dist(0.1 + 0.7 * np.eye(3), pm.Poisson.dist([2, 10, 25]), steps=300)
+    y, fits = pm.draw(truth, random_seed=0), {}
+    for states in (2, 3):
+        with pm.Model():
+            emission = pm.Poisson.dist(pm.LogNormal("rate", 2, 1.5, shape=states))
+            pmhmm.HMM("y", pm.Dirichlet("P", np.ones((states, states))), emission, observed=y)
+            idata = pm.sample(500, initvals=pmhmm.find_starts(random_seed=0)[0], random_seed=0)
+            pmhmm.log_likelihood(idata)
+        fits[f"{states} states"] = idata
+    assert az.compare(fits).index[0] == "3 states"
