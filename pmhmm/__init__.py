@@ -1,9 +1,10 @@
-"""Hidden Markov models as ordinary PyMC variables."""
+"""Hidden Markov and semi-Markov models as ordinary PyMC variables."""
 
-from pmhmm import datasets, transitions
+from pmhmm import datasets, dwell, transitions
 from pmhmm.distributions.hmm import HMM
+from pmhmm.distributions.hsmm import HSMM
 from pmhmm.distributions.marginal import marginal_logp
-from pmhmm.plots.chain import plot_transitions
+from pmhmm.plots.chain import plot_dwell, plot_transitions
 from pmhmm.plots.checks import plot_acf, plot_emissions, plot_residuals
 from pmhmm.plots.series import plot_forecast, plot_states
 from pmhmm.posterior.forecasting import forecast, predictive
@@ -11,6 +12,7 @@ from pmhmm.posterior.labels import check_modes, relabel
 from pmhmm.posterior.long_run import dwell_times, expected_transitions, occupancy
 from pmhmm.posterior.moments import acf, moments
 from pmhmm.posterior.pointwise import log_likelihood, pseudo_residuals
+from pmhmm.posterior.resolution import check_grid
 from pmhmm.posterior.starts import find_starts
 from pmhmm.posterior.states import sample_missing, sample_states, state_probs, viterbi
 
@@ -18,9 +20,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "HMM",
+    "HSMM",
     "acf",
+    "check_grid",
     "check_modes",
     "datasets",
+    "dwell",
     "dwell_times",
     "expected_transitions",
     "find_starts",
@@ -30,6 +35,7 @@ __all__ = [
     "moments",
     "occupancy",
     "plot_acf",
+    "plot_dwell",
     "plot_emissions",
     "plot_forecast",
     "plot_residuals",

@@ -92,3 +92,44 @@ def hiding(log_emission, rows):
     hidden = np.array(log_emission)
     hidden[rows] = 0
     return hidden
+
+
+def hazards(law, size):
+    """Return Pr(dwell = r | dwell >= r) for r = 1 to size, for a SciPy law of moderate tails."""
+    r = np.arange(1, size + 1)
+    alive = law.sf(r - 1)
+    return np.where(alive > 0, law.pmf(r) / np.where(alive > 0, alive, 1), 1).clip(max=1)
+
+
+def expanded_chain(hazards, jump):
+    """Return the dense matrix on cells, each cell's state, and each state's first cell."""
+    state = np.repeat(range(len(hazards)), [len(each) for each in hazards])
+    firsts = np.searchsorted(state, range(len(hazards)))
+    matrix = np.zeros((len(state), len(state)))
+    for k, each in enumerate(hazards):
+        for r, leave in enumerate(each):
+            matrix[firsts[k] + r, firsts[k] + min(r + 1, len(each) - 1)] = 1 - leave
+            matrix[firsts[k] + r, firsts] += leave * np.asarray(jump)[k]
+    return matrix, state, firsts
+
+
+def segmented_logp(log_emission, laws, jump, init=None):
+    """Sum over all ways to cut a series into stays, with no cells and no truncation."""
+    steps, states = log_emission.shape
+    embedded = stationary(jump)
+    cycle = embedded @ [law.mean() for law in laws]
+    terms = []
+    for path in itertools.product(range(states), repeat=steps):
+        stays = [(k, len(list(run))) for k, run in itertools.groupby(path)]
+        term = log_emission[range(steps), path].sum()
+        for n, (k, length) in enumerate(stays):
+            is_last = n == len(stays) - 1
+            if n == 0 and init is None:
+                # What is left of a stay under way has probability Pr(dwell >= length) / mean.
+                rest = laws[k].sf(np.arange(length - 1, length + 2000 * is_last)).sum()
+                term += log(embedded[k] * rest / cycle)
+            else:
+                term += log(init[k] if n == 0 else jump[stays[n - 1][0]][k])
+                term += laws[k].logsf(length - 1) if is_last else laws[k].logpmf(length)
+        terms.append(term)
+    return logsumexp(terms)

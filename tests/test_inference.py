@@ -11,7 +11,9 @@ import numpy as np
 import pymc as pm
 import pytest
 import reference
+from helpers import assert_gradient_is_right
 from scipy import stats
+from test_hsmm import free_model
 
 import pmhmm
 
@@ -119,3 +121,9 @@ def test_kernels_work_where_nothing_can_be_written(tmp_path):
     output = run_python(code, XDG_CACHE_HOME=str(tmp_path), NUMBA_CACHE_DIR="")
     assert output.split("\n")[0] == "[[0.8, 0.2]] 0"
     assert sys.platform != "linux" or output.split("\n")[1] == "None"
+
+
+@pytest.mark.filterwarnings("error:Numba will use object mode")
+def test_a_semi_markov_model_compiles_on_numba():
+    semi_markov = free_model("negative binomial")
+    assert_gradient_is_right(semi_markov, mode="NUMBA")

@@ -8,11 +8,24 @@ import pytest
 import reference
 from helpers import REWRITTEN, logp_and_gradient
 from scipy import stats
+from test_hsmm import free_model
 from test_inference import QUICK, assert_posterior_is_right, model
 
 import pmhmm
 
 pytest.importorskip("numpyro", reason="needs the `jax` extra")
+
+
+def assert_jax_agrees(model):
+    from jax import grad
+    from pymc.sampling.jax import get_jaxified_logp
+
+    function, point = logp_and_gradient(model)
+    value, gradient = function(point)
+    logp, values = get_jaxified_logp(model), list(model.initial_point().values())
+    np.testing.assert_allclose(logp(values), value, rtol=1e-9)
+    found = np.concatenate([part.ravel() for part in grad(logp)(values)])
+    np.testing.assert_allclose(found, gradient, rtol=1e-9)
 
 
 def test_numpyro():
@@ -21,9 +34,6 @@ def test_numpyro():
 
 @pytest.mark.parametrize("long_format", [False, True])
 def test_a_panel_with_covariates_and_gaps(long_format):
-    from jax import grad
-    from pymc.sampling.jax import get_jaxified_logp
-
     rng = np.random.default_rng(0)
     y = rng.normal(size=8 if long_format else (2, 8))
     y[..., 3] = np.nan
@@ -33,13 +43,7 @@ def test_a_panel_with_covariates_and_gaps(long_format):
         emission = pm.Normal.dist(pm.Normal("mu", np.arange(3), dims="state"))
         series = list("aaabbbbc") if long_format else None
         pmhmm.HMM("y", P, emission, series=series, observed=y)
-    function, point = logp_and_gradient(panel)
-    value, gradient = function(point)
-    logp, values = get_jaxified_logp(panel), list(panel.initial_point().values())
-    np.testing.assert_allclose(logp(values), value, rtol=1e-9)
-    np.testing.assert_allclose(
-        np.concatenate([g.ravel() for g in grad(logp)(values)]), gradient, 1e-9
-    )
+    assert_jax_agrees(panel)
 
 
 def test_the_case_that_rescaling_gets_wrong():
@@ -74,3 +78,8 @@ def test_draws():
     series = pmhmm.HMM.dist(P, pm.Bernoulli.dist(np.array([0.0, 1.0])), shape=(5000, 2))
     counts = np.bincount(np.array(pm.draw(series, mode="JAX", random_seed=0)) @ [2, 1])
     assert stats.chisquare(counts, 5000 * ([[0.8], [0.2]] * P).ravel()).pvalue > 0.01
+
+
+@pytest.mark.parametrize("law", ["negative binomial", "finite support"])
+def test_a_semi_markov_model(law):
+    assert_jax_agrees(free_model(law))

@@ -18,7 +18,7 @@ from pmhmm.inputs.observed import per_observation, read_missing, read_observed, 
 from pmhmm.inputs.probe import KnownShape, known, known_shape
 from pmhmm.inputs.series import first_rows
 from pmhmm.inputs.shapes import Argument, as_shape, check_size, data_shape, fix_broadcasts
-from pmhmm.ops.chain import Chain
+from pmhmm.ops.chain import Chain, Panel, simulated_path
 from pmhmm.ops.checks import require
 from pmhmm.ops.layout import Shape, Tensor, lengths, static
 
@@ -41,6 +41,9 @@ class Dynamics(Protocol):
 
     def chain(self, parameters: Parameters, starts: Tensor) -> Chain:
         """Build the chain for series that begin at those rows."""
+
+    def long_run(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        """Return each move's stationary distribution, (..., M), and mean stays, (..., K)."""
 
 
 @dataclass(frozen=True)
@@ -91,11 +94,6 @@ class Parts:
         log_density = pt.expand_dims(log_density, tuple(range(1, 1 + extra)))
         return replace(chain, rules=[*chain.rules, *rules]), log_density, shape
 
-    def emit(self, uniforms: Tensor, candidates: list[Tensor]) -> tuple[Tensor, Tensor]:
-        """Return a path of states and what it emits."""
-        path = self.chain().path(uniforms, self.shape)
-        return path, self.emission.select(candidates, path)
-
 
 class Labels(NamedTuple):
     """What the user's data called things, for results to call them the same."""
@@ -105,10 +103,10 @@ class Labels(NamedTuple):
 
 
 class HiddenStateRV(SymbolicRandomVariable):
-    """Inputs: parameters, emission components, shape, series, missing, candidates, generator.
+    """Inputs: parameters, emission components, shape, series and missing; then what draws need.
 
-    The components serve the logp, and are left at the size that the user gave them so that it stays
-    cheap. The candidates are the same distributions at full size, and serve random draws.
+    The logp uses the first five, in which the components keep the size that the user gave them so
+    that it stays cheap. Draws use the chain's panel, the components at full size, and a generator.
     """
 
     default_output = 1
@@ -118,19 +116,22 @@ class HiddenStateRV(SymbolicRandomVariable):
     @classmethod
     def build(cls, parts: Parts, labels: Labels) -> Tensor:
         """Return the random variable."""
-        inputs = [
+        chain = parts.chain()
+        defining = [
             *parts.parameters.values(),
             *parts.emission.components,
             pt.as_tensor(parts.shape, dtype="int64"),
             parts.series,
             parts.missing,
-            *parts.emission.candidates(parts.shape, parts.states),
-            new_rng(),
         ]
+        candidates = parts.emission.candidates(parts.shape, parts.states)
+        inputs = [*defining, *chain.checked_panel(parts.shape), *candidates, new_rng()]
         placeholders = [value.type() for value in inputs]
-        inner = _with_inputs(parts, placeholders)
-        next_rng, noise = uniforms(placeholders[-1], inner.shape)
-        _, values = inner.emit(noise, placeholders[-1 - len(parts.emission.components) : -1])
+        *drawing, rng = placeholders[len(defining) :]
+        panel, shape = Panel(*drawing[: -len(candidates)]), _with_inputs(parts, placeholders).shape
+        next_rng, noise = uniforms(rng, shape)
+        path = simulated_path(chain.structure, panel, noise, shape)
+        values = parts.emission.select(drawing[-len(candidates) :], path)
         ndim_supp = 1 + parts.emission.support.event_ndim
         op = cls(inputs=placeholders, outputs=[next_rng, values], ndim_supp=ndim_supp)
         op.template = _with_inputs(parts, [value.type() for value in inputs])
@@ -181,9 +182,9 @@ def _logp(op: HiddenStateRV, values: Any, *inputs: Variable, **_: Any) -> Tensor
 def _typical_series(op: HiddenStateRV, rv: Tensor, *inputs: Variable) -> Tensor:
     """Follow the median move from each state: a path that the chain can take."""
     parts = op.parts(inputs)
-    return parts.emit(pt.full(parts.shape, 0.5), parts.emission.typical(parts.shape, parts.states))[
-        1
-    ]
+    chain, shape = parts.chain(), parts.shape
+    path = simulated_path(chain.structure, chain.panel(shape), pt.full(shape, 0.5), shape)
+    return parts.emission.select(parts.emission.typical(shape, parts.states), path)
 
 
 @_change_dist_size.register(HiddenStateRV)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 
 from pmhmm.distributions.hidden import Parameters
@@ -23,12 +24,61 @@ def at_starts(tensor: Tensor, core: int, starts: Tensor) -> Tensor:
     return tensor if tensor.type.shape[axis] == 1 else pt.take(tensor, starts, axis=axis)
 
 
+def read_start(
+    init: Any,
+    states: int | None,
+    trials: list[np.ndarray],
+    name: str,
+    starts: Tensor,
+    long_format: bool,
+) -> tuple[Parameters, bool]:
+    """Check `init`, or else that the matrix of that name and trial values has a stationary start.
+
+    Return `init` as a parameter, if given, and whether it has an axis for the labels in `series`.
+    """
+    if init is None:
+        for rows in trial_values(starts):
+            firsts = [m if m.ndim == 2 else m.take(rows, -3, mode="clip") for m in trials if m.size]
+            probabilities.check_default_init(firsts, name)
+        return {}, False
+    init = probabilities.initial_distribution(init, states)
+    per_series = long_format and init.ndim > 1
+    shape, (count,) = known_shape(init), known_shape(starts)
+    if per_series and count is not None and shape[-2] not in (None, 1, count):
+        raise ValueError(
+            f"init has shape {shape} but series has {count} labels. "
+            f"It needs shape {shape[-1:]}, or {(count, shape[-1])} for one row per series."
+        )
+    return {"init": init}, per_series
+
+
+def init_argument(parameters: Parameters, per_series: bool) -> dict[str, Argument]:
+    """Say how `init`, if there is one, broadcasts against the data."""
+    if "init" not in parameters:
+        return {}
+    shape, core = lengths(parameters["init"]), 1 + per_series
+    return {"init": Argument("init", shape[:-core], shape[-core:], "row", timed=False)}
+
+
+def start_of(
+    parameters: Parameters, per_series: bool, matrix: Tensor, name: str, starts: Tensor
+) -> tuple[Tensor, list[Rule]]:
+    """Return `init`, or else the first matrix's stationary distribution, as (..., S, K)."""
+    if "init" in parameters:
+        init = parameters["init"]
+        rules = [probabilities.probability_rule(init, "init")]
+        return init if per_series else pt.expand_dims(init, -2), rules
+    init = solve_stationary(at_starts(matrix, 2, starts))
+    message = f"{name} has a unique stationary distribution on all states; else pass `init`"
+    return init, [Rule(init > 0, message, about_start=True)]
+
+
 @dataclass(frozen=True)
 class Markov:
     """Parameters: `P`, and `init` unless the start is stationary."""
 
     states: int | None
-    init_per_series: bool  # whether `init` has an axis for the labels in `series`
+    init_per_series: bool
 
     @classmethod
     def read(
@@ -37,18 +87,8 @@ class Markov:
         """Check the user's arguments."""
         P, trials = probabilities.transition_matrix(P)
         states = probabilities.count_states(P)
-        if init is not None:
-            init = probabilities.initial_distribution(init, states)
-            per_series = long_format and init.ndim > 1
-            if per_series:
-                _check_one_per_series(init, starts)
-            return cls(states, per_series), {"P": P, "init": init}
-        for rows in trial_values(starts):
-            firsts = [
-                m if m.ndim == 2 else m.take(rows, axis=-3, mode="clip") for m in trials if m.size
-            ]
-            probabilities.check_default_init(firsts)
-        return cls(states, False), {"P": P}
+        start, per_series = read_start(init, states, trials, "P", starts, long_format)
+        return cls(states, per_series), {"P": P} | start
 
     @property
     def cells(self) -> int | None:
@@ -57,35 +97,18 @@ class Markov:
     def arguments(self, parameters: Parameters) -> dict[str, Argument]:
         shape = lengths(parameters["P"])
         remark = "; the first is used only for the default `init`"
-        arguments = {"P": Argument("P", shape[:-2], shape[-2:], "matrix", remark=remark)}
-        if "init" in parameters:
-            shape, core = lengths(parameters["init"]), 1 + self.init_per_series
-            arguments["init"] = Argument("init", shape[:-core], shape[-core:], "row", timed=False)
-        return arguments
+        own = Argument("P", shape[:-2], shape[-2:], "matrix", remark=remark)
+        return {"P": own} | init_argument(parameters, self.init_per_series)
 
     def chain(self, parameters: Parameters, starts: Tensor) -> Chain:
         P = parameters["P"]
         if self.states:
             P = pt.specify_shape(P, (*P.type.shape[:-2], self.states, self.states))
-        rules = [probabilities.probability_rule(P, "P")]
-        if "init" in parameters:
-            init = parameters["init"]
-            rules.append(probabilities.probability_rule(init, "init"))
-            init = init if self.init_per_series else pt.expand_dims(init, -2)
-        else:
-            init = solve_stationary(at_starts(P, 2, starts))
-            message = (
-                "P has a unique stationary distribution that reaches every state; else pass `init`"
-            )
-            rules.append(Rule(init > 0, message, about_start=True))
+        init, rules = start_of(parameters, self.init_per_series, P, "P", starts)
         *outer, rows, columns = lengths(P)
-        return Chain(dense(self.states), P.reshape((*outer, rows * columns)), init, starts, rules)
+        table, rule = P.reshape((*outer, rows * columns)), probabilities.probability_rule(P, "P")
+        return Chain(dense(self.states), table, init, starts, [rule, *rules])
 
-
-def _check_one_per_series(init: Tensor, starts: Tensor) -> None:
-    shape, (count,) = known_shape(init), known_shape(starts)
-    if count is not None and shape[-2] not in (None, 1, count):
-        raise ValueError(
-            f"init has shape {shape} but series has {count} labels. "
-            f"It needs shape {shape[-1:]}, or {(count, shape[-1])} for one row per series."
-        )
+    def long_run(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        P = parameters["P"]
+        return solve_stationary(P), 1 / (P * (1 - pt.eye(P.shape[-1]))).sum(axis=-1)

@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.graph.basic import Variable
 
-from pmhmm.inputs.probe import known_shape, trial_values
+from pmhmm.inputs.probe import is_fixed, known_shape, trial_values
 from pmhmm.kernels.compilation import run
 from pmhmm.kernels.stationary import stationary
 from pmhmm.ops.checks import Rule
@@ -51,7 +49,7 @@ def element(name: str, index: tuple[int, ...]) -> str:
 def _check_sums(tensor: Tensor, name: str, is_matrix: bool) -> list[np.ndarray]:
     trials = trial_values(tensor)
     # Where parameters decide it, a negative entry is a proposal to reject and not a mistake.
-    fixed = not any(v.owner and isinstance(v.owner.op, RNGConsumerOp) for v in ancestors([tensor]))
+    fixed = is_fixed(tensor)
     for values in trials:
         if fixed and (wrong := ~(values >= 0) | np.isinf(values)).any():
             at = first_where(wrong)
@@ -59,7 +57,7 @@ def _check_sums(tensor: Tensor, name: str, is_matrix: bool) -> list[np.ndarray]:
         sums = values.sum(axis=-1)
         if (wrong := np.abs(sums - 1) > _TOLERANCE).any():
             at = first_where(wrong)
-            when = "" if isinstance(tensor, Constant) or fixed else " near the initial point"
+            when = "" if fixed else " near the initial point"
             message = f"{element(name, at)} sums to {sums[at]:.6g}{when}"
             if not is_matrix:
                 raise ValueError(f"{message}, but must sum to 1.")

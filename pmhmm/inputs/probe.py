@@ -13,6 +13,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
+from pytensor.tensor.random.op import RNGConsumerOp
 
 from pmhmm._compat import new_rng
 from pmhmm.ops.layout import Shape, Tensor, lengths, static
@@ -55,6 +56,11 @@ def trial_values(tensor: Tensor) -> list[np.ndarray]:
     except Exception:
         # A graph that cannot be run yet is not ours to report. The checks at run time remain.
         return []
+
+
+def is_fixed(tensor: Tensor) -> bool:
+    """Whether no random variable goes into it."""
+    return not any(v.owner and isinstance(v.owner.op, RNGConsumerOp) for v in ancestors([tensor]))
 
 
 def current_value(tensor: Tensor) -> np.ndarray:

@@ -6,11 +6,10 @@ import numpy as np
 
 from pmhmm.kernels import structure as seam
 from pmhmm.kernels.compilation import inlined
-from pmhmm.kernels.lanes import gather, lane_sum, load, scatter, store
+from pmhmm.kernels.lanes import EIGHT, gather, lane_sum, load, scatter, store
 from pmhmm.kernels.machine import Pointer, address, shifted
 
 _MOST_LANES = 16
-_EIGHT = (0,) * 8
 
 
 class Dense(NamedTuple):
@@ -56,12 +55,7 @@ def _dimensions_in_lanes(chain: SmallDense) -> tuple[int, int, int]:
 @seam.edges.register(SmallDense)
 def _edges(chain: Dense | SmallDense) -> seam.Edges:
     states, _, width = seam.dimensions(chain)
-    listed = seam.Edges(
-        np.empty(width, np.int64),
-        np.empty(width, np.int64),
-        np.empty((width, 1), np.int64),
-        np.empty(states, np.int64),
-    )
+    listed = seam.empty_edges(width, 1, states)
     for i in range(states):
         listed.state[i] = i
         for j in range(states):
@@ -81,11 +75,11 @@ def _add_rows(
     weights: Pointer, stride: int, rows: Pointer, count: int, length: int, out: Pointer
 ) -> None:
     """Add `weights[i * stride]` times row i to `out`, for `count` rows of that length."""
-    in_lanes = length - length % len(_EIGHT)
-    for j in range(0, in_lanes, len(_EIGHT)):
-        total = load(shifted(out, j), _EIGHT)
+    in_lanes = length - length % len(EIGHT)
+    for j in range(0, in_lanes, len(EIGHT)):
+        total = load(shifted(out, j), EIGHT)
         for i in range(count):
-            total = total + load(shifted(rows, i * length + j), _EIGHT) * weights[i * stride]
+            total = total + load(shifted(rows, i * length + j), EIGHT) * weights[i * stride]
         store(shifted(out, j), total)
     for j in range(in_lanes, length):
         single = out[j]

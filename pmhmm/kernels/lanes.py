@@ -17,6 +17,9 @@ from pmhmm.kernels.machine import POINTER
 _DOUBLE = ir.DoubleType()
 _INT32 = ir.IntType(32)
 
+#: The `lanes` of a loop that takes eight values at a time.
+EIGHT = (0,) * 8
+
 
 class Lanes(types.Type):
     """`count` float64 values, with `+` and `*` lane by lane."""
@@ -105,6 +108,36 @@ def scatter(typer: Any, pointer: Any, stride: Any, values: Any) -> Any:
                 builder.store(value, _strided(builder, args[0], args[1], lane))
 
     return types.void(POINTER, types.intp, values), emit
+
+
+@intrinsic
+def filled(typer: Any, value: Any, lanes: Any) -> Any:
+    """Repeat one value."""
+    kind = Lanes(lanes.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return kind.pack(builder, [args[0]] * kind.count)
+
+    return kind(types.float64, lanes), emit
+
+
+def _window(first: int) -> Any:
+    """Make a function that takes eight lanes, from `first` on, of two EIGHTs laid end to end."""
+
+    @intrinsic
+    def window(typer: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            (low,), (high,) = left.split(builder, args[0]), right.split(builder, args[1])
+            places = ir.Constant(ir.VectorType(_INT32, 8), list(range(first, first + 8)))
+            return cgutils.pack_struct(builder, [builder.shuffle_vector(low, high, places)])
+
+        return left(left, right), emit
+
+    return window
+
+
+#: `earlier(before, here)` is each lane's predecessor, and `later(here, after)` its successor.
+earlier, later = _window(7), _window(1)
 
 
 @intrinsic

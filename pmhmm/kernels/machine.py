@@ -38,6 +38,11 @@ def shifted(typer: Any, pointer: Any, count: Any) -> Any:
     return POINTER(POINTER, types.intp), emit
 
 
+def _on_stack(builder: Any, count: int) -> Any:
+    slot = cgutils.alloca_once(builder, ir.ArrayType(_DOUBLE, count))
+    return builder.bitcast(slot, _DOUBLE.as_pointer())
+
+
 @intrinsic
 def scratch(typer: Any, structure: Any, spare: Any) -> Any:
     """Return room for one value per cell: registers if `structure` has `lanes`, else `spare`."""
@@ -45,11 +50,19 @@ def scratch(typer: Any, structure: Any, spare: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if "lanes" not in structure.fields:
             return args[1]
-        count = structure[structure.fields.index("lanes")].count
-        slot = cgutils.alloca_once(builder, ir.ArrayType(_DOUBLE, count))
-        return builder.bitcast(slot, _DOUBLE.as_pointer())
+        return _on_stack(builder, structure[structure.fields.index("lanes")].count)
 
     return POINTER(structure, POINTER), emit
+
+
+@intrinsic
+def local(typer: Any, like: Any) -> Any:
+    """Return room on the stack for as many values as a tuple has."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _on_stack(builder, like.count)
+
+    return POINTER(like), emit
 
 
 def _control_register(builder: Any, instruction: str, slot: Any) -> None:

@@ -18,7 +18,6 @@ from pmhmm.kernels.panel import Series, move_into
 from pmhmm.kernels.structure import Floats, Integers, Structure
 
 _BLOCK = 512  # rows whose densities are taken at once
-_BATCH = 32  # steps whose gradient for the move is taken at once
 _RESCALE_BELOW = 2.0**-64
 _GIVE_UP_BELOW = 1e-100
 # Underflow loses 1e-308 at a time. A result multiplies that by at most three gains (in the forward
@@ -75,7 +74,7 @@ def workspace(
         np.empty((states, rows)),
         np.empty((longest, cells)),
         np.empty(longest),
-        np.empty(max((2 + _BATCH) * cells, _BLOCK)),
+        np.empty(max((2 + seam.BATCH) * cells, _BLOCK)),
     )
 
 
@@ -199,8 +198,8 @@ def backward(
     fill(batch, weight, cells)
     last = shifted(history, (series.steps - 1) * cells)
     seam.multiply(chain, batch, 1.0 / total_of(last, cells), future)
-    for end in range(series.steps, 0, -_BATCH):
-        first = max(end - _BATCH, 0)
+    for end in range(series.steps, 0, -seam.BATCH):
+        first = max(end - seam.BATCH, 0)
         for t in range(end - 1, first - 1, -1):
             seam.weigh(chain, future, shifted(density, t), rows, ahead)
             if scale[t] != 1.0:
@@ -210,7 +209,7 @@ def backward(
             move = move_into(series, work.which, t) * width
             seam.pull_back(chain, shifted(address(reverse_table), move), ahead, future)
         moved = max(first, 1)
-        sharing = 1 if series.move_stride else _BATCH
+        sharing = 1 if series.move_stride else seam.BATCH
         for t in range(moved, end, sharing):
             move = move_into(series, work.which, t) * width
             before, after = shifted(history, (t - 1) * cells), shifted(batch, (t - first) * cells)

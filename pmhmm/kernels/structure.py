@@ -11,6 +11,7 @@ on pointers are the same chain once more, written for speed, and serve the resca
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from pmhmm.kernels.compilation import by_structure
@@ -20,6 +21,9 @@ Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
 Structure: TypeAlias = tuple[Any, ...]
 
+#: The most steps that `add_gradient` is given at once.
+BATCH = 32
+
 
 class Edges(NamedTuple):
     """The E entries of Γ that may be non-zero, in order of `source`."""
@@ -28,6 +32,17 @@ class Edges(NamedTuple):
     target: Integers  # (E,) the cell entered
     factors: Integers  # (E, F) the entry is the product of these elements of theta; -1 is none
     state: Integers  # (M,) the state of each cell
+
+
+@register_jitable
+def empty_edges(count: int, factors: int, cells: int) -> Edges:
+    """Allocate a list of edges."""
+    return Edges(
+        np.empty(count, np.int64),
+        np.empty(count, np.int64),
+        np.empty((count, factors), np.int64),
+        np.empty(cells, np.int64),
+    )
 
 
 @by_structure

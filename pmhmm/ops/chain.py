@@ -96,7 +96,12 @@ class Chain:
         logp = Likelihood(self.structure)(*inputs).reshape((*shape[:-1], -1)).sum(axis=-1)
         return obeying(logp.astype(config.floatX), self.rules, is_logp=True)
 
-    def path(self, uniforms: Tensor, shape: Shape) -> Tensor:
-        """Return states, shape (..., T), from as many uniform numbers."""
-        checked = obeying(uniforms.ravel(), self.rules, is_logp=False)
-        return Simulate(general(self.structure))(*self.panel(shape), checked).reshape(shape)
+    def checked_panel(self, shape: Shape) -> Panel:
+        """Like `panel`, and a broken rule is an error."""
+        panel = self.panel(shape)
+        return panel._replace(table=obeying(panel.table, self.rules, is_logp=False))
+
+
+def simulated_path(structure: Structure, panel: Panel, uniforms: Tensor, shape: Shape) -> Tensor:
+    """Return states, shape (..., T), from as many uniform numbers."""
+    return Simulate(general(structure))(*panel, uniforms.ravel()).reshape(shape)

@@ -13,6 +13,7 @@ from pmhmm.ops.chain import Simulate
 from pmhmm.ops.checks import InputCheck
 from pmhmm.ops.likelihood import Likelihood, LikelihoodAndGradient
 from pmhmm.ops.stationary import Stationary, StationaryGradient
+from pmhmm.ops.survival import LogSurvival, LogSurvivalGradient
 
 
 def _log(x: Array) -> Array:
@@ -130,6 +131,24 @@ def _stationary(op: Stationary, **_: Any) -> Callable[..., Any]:
 @jax_funcify.register(StationaryGradient)
 def _stationary_gradient(op: StationaryGradient, **_: Any) -> Callable[..., Any]:
     return lambda P, weights: jax.vjp(_reduce_states, P)[1](weights)[0]
+
+
+def _sums_from_the_right(log_mass: Array) -> Array:
+    def add(total: Array, term: Array) -> tuple[Array, Array]:
+        total = _log_sums(jnp.stack([total, term]), jnp.zeros(2, int), 1)[0]
+        return total, total
+
+    return jax.lax.scan(add, jnp.full(len(log_mass), -jnp.inf), log_mass.T, reverse=True)[1].T
+
+
+@jax_funcify.register(LogSurvival)
+def _log_survival(op: LogSurvival, **_: Any) -> Callable[..., Any]:
+    return _sums_from_the_right
+
+
+@jax_funcify.register(LogSurvivalGradient)
+def _log_survival_gradient(op: LogSurvivalGradient, **_: Any) -> Callable[..., Any]:
+    return lambda log_mass, _, weights: jax.vjp(_sums_from_the_right, log_mass)[1](weights)[0]
 
 
 @jax_funcify.register(InputCheck)

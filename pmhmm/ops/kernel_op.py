@@ -33,8 +33,11 @@ class KernelOp(PortableOp):
         return type(self).__name__
 
     def output_types(self, *inputs: pt.TensorVariable) -> list[pt.TensorType]:
-        """Return the outputs' types."""
-        raise NotImplementedError
+        """Return the outputs' types. By default there is one, like the first input."""
+        return [inputs[0].type]
+
+    def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
+        return [shapes[0]]
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [
@@ -55,6 +58,15 @@ class GradientOp(KernelOp):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         reason = "pmhmm has first derivatives only. Difference the gradient to get a Hessian."
         return [grad_not_implemented(self, n, value, reason) for n, value in enumerate(inputs)]
+
+
+def keeping_zeros(gradient: pt.TensorVariable) -> pt.TensorVariable:
+    """Return the gradient, in a form whose zeros stay zero when multiplied by infinity.
+
+    PyTensor moves products inside such a switch. So what is impossible adds nothing, even where the
+    derivative of its log density is infinite.
+    """
+    return pt.switch(pt.eq(gradient, 0), 0.0, gradient)
 
 
 @register_funcify_and_cache_key(KernelOp)

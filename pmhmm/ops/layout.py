@@ -36,6 +36,12 @@ def expanded(tensor: Tensor, shape: Shape) -> Tensor:
     return pt.broadcast_to(tensor, shape) if any(a == 1 and b != 1 for a, b in pairs) else tensor
 
 
+def joined(tensors: list[Tensor]) -> Tensor:
+    """Concatenate along the last axis, and broadcast the others."""
+    outer = broadcast(*(lengths(tensor)[:-1] for tensor in tensors))
+    return pt.concatenate([expanded(t, (*outer, lengths(t)[-1])) for t in tensors], axis=-1)
+
+
 def flatten_leading(tensor: Tensor, kept: int) -> Tensor:
     """Merge all axes but the last `kept` into one."""
     return tensor.reshape((-1, *lengths(tensor)[tensor.ndim - kept :]))

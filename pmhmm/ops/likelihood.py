@@ -12,7 +12,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors
 
 from pmhmm.kernels.likelihood import log_likelihood
-from pmhmm.ops.kernel_op import GradientOp, KernelOp
+from pmhmm.ops.kernel_op import GradientOp, KernelOp, keeping_zeros
 
 #: As `weights`, asks for the value alone.
 NO_WEIGHTS = pt.constant(np.empty(0))
@@ -48,11 +48,8 @@ class Likelihood(_Forward):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         # The weights go into the kernel because series may share a move, and so its gradient.
         _, emission, table, init = LikelihoodAndGradient(*self.fixed)(*inputs[:-1], cotangents[0])
-        # PyTensor moves products inside such a switch. So a state that is impossible adds zero to
-        # the gradient even where its log density's derivative is infinite.
-        emission = pt.switch(pt.eq(emission, 0), 0.0, emission)
         unused = DisconnectedType()
-        return [emission, table, unused(), init, unused(), unused()]
+        return [keeping_zeros(emission), table, unused(), init, unused(), unused()]
 
 
 @node_rewriter([Likelihood])

@@ -32,12 +32,6 @@ class StationaryGradient(GradientOp):
     kernel = kernels.stationary_gradient
     input_dtypes = ("float64", "float64")
 
-    def output_types(self, *inputs: pt.TensorVariable) -> list[pt.TensorType]:
-        return [inputs[0].type]
-
-    def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
-        return [shapes[0]]
-
 
 def solve_stationary(P: pt.TensorVariable) -> pt.TensorVariable:
     """Return δ with δP = δ, unchecked; NaN where there are several. (..., K, K) to (..., K)."""

@@ -7,7 +7,7 @@ import numpy as np
 from pmhmm.plots import canvas
 from pmhmm.plots.canvas import OneSeries, Select
 from pmhmm.posterior.fit import Fit, Source, public
-from pmhmm.posterior.long_run import long_run_of
+from pmhmm.posterior.long_run import long_run_of, stay_lengths
 
 _MOST_LABELLED = 10
 
@@ -46,4 +46,57 @@ def plot_transitions(
         ax.set_xticks(range(fit.states), canvas.state_names(fit))
         ax.set_yticks(range(fit.states), canvas.state_names(fit))
     ax.set(xlabel="to", ylabel="from")
+    return ax
+
+
+@public
+def plot_dwell(
+    idata: Any,
+    longest: int | None = None,
+    *,
+    select: Select = None,
+    ax: Any = None,
+    **source: Unpack[Source],
+) -> Any:
+    """Draw each state's dwell law and its 90% band, against the geometric law of the same mean.
+
+    A law that varies in time is averaged over it.
+
+    Parameters
+    ----------
+    idata : ArviZ result, posterior Dataset or dict
+    longest : int, optional
+        The last duration to draw. The default is thrice the longest mean stay, from 10 to 200.
+    select : dict, optional
+        The series to draw, by dim and label. The default is the first.
+    ax : matplotlib Axes, optional
+    """
+    fit = Fit(idata, **source)
+    one, chain = OneSeries.of(fit, select), long_run_of(fit)
+    stays = canvas.over_draws(fit, one.cut(stay_lengths(chain, None)))
+    means = np.median(stays.reshape(-1, fit.states), axis=0)
+    longest = int(np.clip(3 * means.max(), 10, 200)) if longest is None else longest
+    laws = canvas.over_draws(fit, one.cut(stay_lengths(chain, longest)))
+    laws = laws.reshape(len(laws), -1, fit.states, longest).mean(axis=1)
+    durations, ax = np.arange(1, longest + 1), canvas.new_axes(ax, (7, 3.8))
+    styles = zip(canvas.state_colours(fit.states), canvas.state_names(fit), strict=True)
+    for k, (colour, name) in enumerate(styles):
+        marker, leaving = canvas.state_marker(k) if longest <= 60 else None, 1 / means[k]
+        ax.plot(
+            durations,
+            laws[:, k].mean(axis=0),
+            color=colour,
+            marker=marker,
+            markersize=4,
+            label=name,
+        )
+        ax.plot(
+            durations, leaving * (1 - leaving) ** (durations - 1), "--", color=colour, linewidth=1
+        )
+        band = np.quantile(laws[:, k], [0.05, 0.95], axis=0)
+        ax.fill_between(durations, *band, color=colour, alpha=0.15, linewidth=0)
+    ax.plot([], [], "--", color=canvas.DATA, linewidth=1, label="geometric")
+    canvas.label_time(ax, durations, "length of stay")
+    ax.set_ylabel("probability")
+    canvas.legend_above(ax)
     return ax

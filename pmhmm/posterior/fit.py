@@ -20,7 +20,6 @@ from pmhmm.inputs.series import first_rows, read_series
 from pmhmm.kernels.compilation import run
 from pmhmm.kernels.panel import SIZE_LIMIT
 from pmhmm.kernels.structure import general
-from pmhmm.ops.checks import obeying
 from pmhmm.ops.layout import Tensor, lengths
 from pmhmm.posterior.axes import Axes, model_axis, variable_axes
 from pmhmm.posterior.draws import Draws
@@ -257,9 +256,7 @@ class Fit:
 
         def build() -> list[Tensor]:
             chain, log_density, shape = self.parts.given(value)
-            table, *rest = chain.panel(shape)
-            table = obeying(table, chain.rules, is_logp=False)
-            return [chain.densities(log_density, shape), table, *rest]
+            return [chain.densities(log_density, shape), *chain.checked_panel(shape)]
 
         return self.graph.compile("panel", build)
 

@@ -5,22 +5,28 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from pmhmm.inputs.probe import known
 from pmhmm.kernels import structure as seam
-from pmhmm.kernels.compilation import run
-from pmhmm.kernels.stationary import stationary
 from pmhmm.ops.checks import obeying
 from pmhmm.ops.layout import Shape, Tensor, broadcast, lengths
 from pmhmm.posterior.axes import Axes, model_axis
 from pmhmm.posterior.fit import Fit, Source, positive, public
 
 
-class Settled(NamedTuple):
-    """One draw's chain on M cells, for each of N cases."""
+def _summing(group: np.ndarray, groups: int) -> sparse.csr_array:
+    """Return the matrix that adds up the rows of each group."""
+    items = np.arange(len(group))
+    return sparse.csr_array((np.ones(len(group)), (group, items)), (groups, len(group)))
 
-    matrix: np.ndarray  # (N, M, M)
-    occupancy: np.ndarray  # (N, M) its stationary distribution
+
+class Settled(NamedTuple):
+    """One draw's chain, with the N cases on the last axis."""
+
+    moves: np.ndarray  # (E, N) each edge's probability
+    occupancy: np.ndarray  # (M, N) the stationary distribution; NaN if there are several
+    mean_stay: np.ndarray  # (K, N)
 
 
 class LongRun:
@@ -29,13 +35,17 @@ class LongRun:
     def __init__(self, fit: Fit, *also_varying: Shape) -> None:
         self.fit, chain = fit, fit.parts.chain()
         self.edges = seam.edges(seam.sized(chain.structure, fit.states))
-        self.membership = np.eye(fit.states)[self.edges.state]  # (M, K)
+        source, target, _, state = self.edges
+        self.by_source, self.by_target = _summing(source, len(state)), _summing(target, len(state))
+        self.by_state = _summing(state, fit.states)
+        self._by_pair = _summing(state[source] * fit.states + state[target], fit.states**2)
         outer = broadcast((1,) * len(fit.axes.dims), lengths(chain.table)[:-1], *also_varying)
         self.outer = tuple(size or 1 for size in known(outer))
         rules = [rule for rule in chain.rules if not rule.about_start]
 
         def build() -> list[Tensor]:
-            return [obeying(chain.table, rules, is_logp=False)]
+            table = obeying(chain.table, rules, is_logp=False)
+            return [table, *fit.parts.dynamics.long_run(fit.parts.parameters)]
 
         self._table = fit.graph.compile("table", build)
         self.rows: Any = slice(None)
@@ -78,35 +88,36 @@ class LongRun:
         full = np.broadcast_to(values, (*self.outer, values.shape[-1]))
         return full[..., self.rows, :].reshape(-1, values.shape[-1])
 
-    def matrix(self, number: int) -> np.ndarray:
-        """Return a draw's matrices, (N, M, M)."""
-        theta, cells = self.cases(self._table(number)[0]), len(self.edges.state)
+    def at(self, number: int) -> Settled:
+        """Return a draw's chain."""
+        with np.errstate(divide="ignore"):
+            theta, occupancy, mean_stay = (self.cases(values).T for values in self._table(number))
         theta = np.exp(theta) if seam.is_logarithmic(self.fit.structure) else theta
-        moves = np.c_[theta, np.ones(len(theta))][:, self.edges.factors].prod(axis=-1)
-        matrix = np.zeros((len(theta), cells, cells))
-        matrix[:, self.edges.source, self.edges.target] = moves
-        return matrix
+        moves = np.vstack([theta, np.ones(theta.shape[1])])[self.edges.factors].prod(axis=1)
+        return Settled(moves, occupancy, mean_stay)
 
     def settled(self, number: int) -> Settled:
-        """Return a draw's matrices and their stationary distributions."""
-        matrix = self.matrix(number)
-        (occupancy,) = run(stationary, matrix)
-        if np.isnan(occupancy).any():
+        """Like `at`, for uses that need a stationary distribution."""
+        found = self.at(number)
+        if np.isnan(found.occupancy).any():
             raise ValueError(
                 f"under {self.fit.draws.describe(number)} the chain has no unique stationary "
                 "distribution, as some states never reach others."
             )
-        return Settled(matrix, occupancy)
+        return found
+
+    def _flows(self, moves: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        flows = self._by_pair @ (weights[self.edges.source] * moves)
+        return flows.T.reshape(-1, self.fit.states, self.fit.states)
 
     def flows(self, number: int) -> np.ndarray:
         """Return Pr(state i, then state j), (N, K, K)."""
-        matrix, occupancy = self.settled(number)
-        return self.membership.T @ (occupancy[..., None] * matrix) @ self.membership
+        return self._flows(*self.settled(number)[:2])
 
     def between_states(self, number: int) -> np.ndarray:
         """Return Pr(state j next | state i), (N, K, K); in the long run, if a state has cells."""
-        if len(self.membership) == self.fit.states:
-            return self.matrix(number)
+        if len(self.edges.state) == self.fit.states:
+            return self._flows(self.at(number).moves, np.ones((self.fit.states, 1)))
         flows = self.flows(number)
         with np.errstate(invalid="ignore"):
             return flows / flows.sum(axis=-1, keepdims=True)
@@ -140,7 +151,7 @@ def occupancy(idata: Any, **source: Unpack[Source]) -> xr.DataArray:
     """
     chain = long_run_of(Fit(idata, **source))
     return chain.result(
-        lambda number: chain.settled(number).occupancy @ chain.membership,
+        lambda number: (chain.by_state @ chain.settled(number).occupancy).T,
         chain.fit.state_axis,
         "occupancy",
     )
@@ -165,45 +176,22 @@ def expected_transitions(idata: Any, steps: int, **source: Unpack[Source]) -> xr
     return chain.result(lambda number: moves * chain.flows(number), axes, "expected_transitions")
 
 
-def _entries(chain: LongRun, matrix: np.ndarray) -> np.ndarray:
-    """Return where a stay begins: (N, M), summing to 1 within each state."""
-    state, membership = chain.edges.state, chain.membership
-    firsts = np.isin(np.arange(len(state)), membership.argmax(axis=0))
-    if len(state) == membership.shape[1]:
-        return np.ones(matrix.shape[:2])
-    inflow = np.einsum("ni,nij->nj", run(stationary, matrix)[0], matrix * (state[:, None] != state))
-    total = (inflow @ membership)[:, state]
-    return np.where(total > 0, inflow / np.where(total > 0, total, 1), firsts)
-
-
 def stay_lengths(chain: LongRun, longest: int | None) -> xr.DataArray:
     """Do the work of `dwell_times`."""
-    state, membership = chain.edges.state, chain.membership
-    within = state[:, None] == state
-
-    def mean(number: int) -> np.ndarray:
-        # A chain that starts the stay afresh on leaving spends 1 / mean of its time leaving.
-        matrix = chain.matrix(number)
-        leaving, entries = (matrix * ~within).sum(axis=-1), _entries(chain, matrix)
-        renewing = matrix * within + leaving[..., None] * entries[:, None, :]
-        rates = [
-            (run(stationary, renewing[:, cells][:, :, cells])[0] * leaving[:, cells]).sum(axis=-1)
-            for cells in membership.T.astype(bool)
-        ]
-        with np.errstate(divide="ignore"):
-            return 1 / np.stack(rates, axis=-1)
+    source, target, _, state = chain.edges
+    within = (state[source] == state[target])[:, None]
 
     def pmf(number: int) -> np.ndarray:
-        matrix = chain.matrix(number)
-        staying, leaving = matrix * within, (matrix * ~within).sum(axis=-1)
-        alive, ended = _entries(chain, matrix), []
+        moves = chain.at(number).moves
+        leaving, ended = chain.by_source @ (moves * ~within), []
+        alive = np.r_[True, np.diff(state) > 0][:, None]  # a stay begins in its state's first cell
         for _ in range(longest or 0):
-            ended.append((alive * leaving) @ membership)
-            alive = (alive[:, None, :] @ staying)[:, 0]
-        return np.stack(ended, axis=-1)
+            ended.append(chain.by_state @ (alive * leaving))
+            alive = chain.by_target @ (alive[source] * moves * within)
+        return np.stack(ended).T
 
     if longest is None:
-        return chain.result(mean, chain.fit.state_axis, "dwell_time")
+        return chain.result(lambda n: chain.at(n).mean_stay.T, chain.fit.state_axis, "dwell_time")
     durations = Axes.of("duration", range(1, positive("longest", longest) + 1))
     return chain.result(pmf, chain.fit.state_axis + durations, "dwell_probability")
 

@@ -46,17 +46,20 @@ class Stationary:
 
     def covariances(self, number: int, longest: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean, (N, D), and Cov(y_t, y_t+lag), (N, longest + 1, D, D)."""
-        matrix, occupancy = self.chain.settled(number)
-        packed = self.chain.cases(self._state_moments(number))
-        packed = packed.reshape(len(matrix), -1, self.channels, self.channels + 1)
-        packed = packed[:, self.chain.edges.state]
-        mean = np.einsum("nm,nmd->nd", occupancy, packed[..., 0])
-        ahead = packed[..., 0] - mean[:, None]
-        weighted = (occupancy[..., None] * ahead).swapaxes(1, 2)
-        found = [weighted @ ahead + np.einsum("nm,nmde->nde", occupancy, packed[..., 1:])]
+        chain = self.chain
+        moves, occupancy, _ = chain.settled(number)
+        packed = chain.cases(self._state_moments(number))
+        packed = packed.reshape(len(packed), -1, self.channels, self.channels + 1)
+        packed = packed.swapaxes(0, 1)[chain.edges.state]  # (M, N, D, 1 + D)
+        mean = np.einsum("mn,mnd->nd", occupancy, packed[..., 0])
+        ahead = packed[..., 0] - mean
+        weighted = occupancy[..., None] * ahead
+        found = [np.einsum("mnd,mne->nde", weighted, ahead)]
+        found[0] += np.einsum("mn,mnde->nde", occupancy, packed[..., 1:])
         for _ in range(longest):
-            ahead = matrix @ ahead
-            found.append(weighted @ ahead)
+            carried = moves[..., None] * ahead[chain.edges.target]
+            ahead = (chain.by_source @ carried.reshape(len(moves), -1)).reshape(ahead.shape)
+            found.append(np.einsum("mnd,mne->nde", weighted, ahead))
         return mean, np.stack(found, axis=1)
 
 

@@ -1,0 +1,134 @@
+"""How far a model's approximation moves its log-likelihood, and what would be enough."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from math import prod
+from typing import Any, Unpack
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+
+from pmhmm.distributions.semi_markov import SemiMarkov
+from pmhmm.kernels.compilation import run
+from pmhmm.kernels.likelihood import log_likelihood
+from pmhmm.ops.layout import Tensor
+from pmhmm.posterior.axes import Axes
+from pmhmm.posterior.fit import Fit, Source, positive, public
+
+_MOST_WORK = 20_000_000  # rows times cells in the reference
+_LONGEST = 5_000
+
+Sizes = tuple[int, ...]
+
+
+def _evaluator(
+    fit: Fit, dynamics: SemiMarkov, numbers: np.ndarray
+) -> Callable[[Sizes], np.ndarray]:
+    """Return the log-likelihood at some draws, as a function of sizes up to those of `dynamics`."""
+    parts = replace(fit.parts, dynamics=dynamics)
+
+    def build(sizes: Tensor) -> list[Tensor]:
+        sized = replace(parts, parameters=parts.parameters | {"sizes": sizes})
+        chain, log_density, shape = sized.given(fit.value)
+        return [chain.densities(log_density, shape), *chain.panel(shape)]
+
+    panel = fit.graph.compile(
+        ("sizes", dynamics.sizes), build, (pt.TensorType("int64", (fit.states,)),)
+    )
+    structure = parts.chain().structure
+
+    @cache
+    def evaluate(sizes: Sizes) -> np.ndarray:
+        each = (
+            run(log_likelihood, structure, *panel(n, np.array(sizes)), np.empty(0)) for n in numbers
+        )
+        return np.array([results[0].sum() for results in each])
+
+    return evaluate
+
+
+def _check_sizes(
+    fit: Fit, dynamics: SemiMarkov, numbers: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, Sizes, bool]:
+    """Return the errors, the sizes to use, and whether the reference itself converged."""
+    sizes = dynamics.sizes
+    most = max(min(_MOST_WORK // (prod(fit.axes.shape) * fit.states), _LONGEST), 2 * max(sizes))
+    longest = min(max(4 * max(sizes), 128), most)
+    while True:
+        evaluate = _evaluator(fit, replace(dynamics, sizes=(longest,) * fit.states), numbers)
+        exact = evaluate((longest,) * fit.states)
+        converged = np.abs(evaluate((longest // 2,) * fit.states) - exact).max() <= tolerance / 10
+        if converged or longest == most:
+            break
+        longest = min(4 * longest, most)
+    errors = evaluate(sizes) - exact
+    if np.abs(errors).max() <= tolerance:
+        return errors, sizes, converged
+
+    suggested = []
+    for k, size in enumerate(sizes):
+        enough = size
+        while enough < longest:
+            alone = tuple(enough if j == k else longest for j in range(fit.states))
+            if np.abs(evaluate(alone) - exact).max() <= tolerance / (2 * fit.states):
+                break
+            enough = min(enough + max(enough // 4, 4), longest)
+        suggested.append(enough)
+    return errors, tuple(suggested), converged
+
+
+@public
+def check_grid(
+    idata: Any, *, tolerance: float = 0.1, draws: int = 20, **source: Unpack[Source]
+) -> xr.Dataset:
+    """Measure how far an HSMM's `sizes` move the log-likelihood, and warn if it is too far.
+
+    The error is taken against sizes so large that halving them makes no difference. A model that
+    approximates nothing has an error of 0.
+
+    Parameters
+    ----------
+    idata : ArviZ result, posterior Dataset or dict
+    tolerance : float, default 0.1
+        The largest error to accept.
+    draws : int, default 20
+        How many draws to try, spread evenly.
+
+    Returns
+    -------
+    Dataset
+        `error` (checked_draw), `max_error` and `ok`; for an HSMM, `sizes` and `suggested_sizes`
+        (state). The attribute `advice` says what to do.
+    """
+    if not tolerance > 0:
+        raise ValueError(f"tolerance is {tolerance}, but must be positive.")
+    fit = Fit(idata, **source)
+    numbers = np.unique(np.linspace(0, len(fit.draws) - 1, positive("draws", draws)).astype(int))
+    dynamics, found = fit.parts.dynamics, {}
+    errors, converged, advice = np.zeros(len(numbers)), True, f"{fit.name!r} approximates nothing."
+    if isinstance(dynamics, SemiMarkov):
+        errors, suggested, converged = _check_sizes(fit, dynamics, numbers, tolerance)
+        for name, sizes in (("sizes", dynamics.sizes), ("suggested_sizes", suggested)):
+            found[name] = fit.labelled(np.array(sizes), fit.state_axis, name, per_draw=False)
+        advice = (
+            f"With sizes {list(dynamics.sizes)} the log-likelihood of {fit.name!r} is off by up to "
+            f"{np.abs(errors).max():.3g}. "
+        )
+        too_small = suggested != dynamics.sizes
+        advice += (
+            f"Refit with sizes={list(suggested)}, and check again." if too_small else "Keep them."
+        )
+        if not converged:
+            advice += (
+                " A dwell law's tail is too long to measure in full, so the error may be larger."
+            )
+    ok = bool(converged and np.abs(errors).max() <= tolerance)
+    if not ok:
+        warnings.warn(advice, stacklevel=3)
+    error = fit.labelled(errors, Axes.of("checked_draw", numbers), "error", per_draw=False)
+    return xr.Dataset(
+        {"error": error, "max_error": abs(error).max(), "ok": ok, **found}, attrs={"advice": advice}
+    )
