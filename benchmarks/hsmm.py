@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import timing
-from hmm import with_pmhmm, with_rescaled_scan
+from hmm import with_log_scan, with_pmhmm, with_rescaled_scan
 
 import pmhmm
 
@@ -43,11 +43,16 @@ if __name__ == "__main__":
     models = {
         "pmhmm": build(y),
         "pmhmm.HMM, expanded": build(y, expanded_by=with_pmhmm),
-        "scan, expanded and rescaled": build(y, expanded_by=with_rescaled_scan),
+        "scan, expanded, rescaled": build(y, expanded_by=with_rescaled_scan),
     }
     calls = {name: timing.gradient_call(model) for name, model in models.items()}
     for call in calls.values():
         for theirs, ours in zip(call(), map(np.copy, calls["pmhmm"]()), strict=True):
             np.testing.assert_allclose(theirs, ours, rtol=1e-6)
+    # The exact scan has the right value, but zeros in the matrix make its gradient NaN.
+    exact = calls["scan, expanded, log space"] = timing.gradient_call(
+        build(y, expanded_by=with_log_scan)
+    )
+    np.testing.assert_allclose(exact()[0], calls["pmhmm"]()[0], rtol=1e-9)
     calls[f"pmhmm, sizes {10 * SIZE}"] = timing.gradient_call(build(y, sizes=10 * SIZE))
     timing.report(f"K = {STATES}, sizes {SIZE}, T = {STEPS:,}", timing.seconds_per_call(calls))

@@ -1,6 +1,7 @@
 """Long sampling runs: `make test-slow`."""
 
 import importlib
+import re
 import runpy
 from pathlib import Path
 
@@ -24,6 +25,15 @@ def examples_on_path(monkeypatch):
 def test_example_runs(name, capsys):
     runpy.run_path(EXAMPLES / f"{name}.py", run_name="__main__")
     assert f"{name}.png" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "page", ["README", "docs/hmm", "docs/hsmm", "docs/labels", "docs/posterior"]
+)
+def test_the_code_in_the_docs_runs(page):
+    blocks = re.findall(r"```python\n(.*?)```", (EXAMPLES.parent / f"{page}.md").read_text(), re.S)
+    assert blocks
+    exec("\n".join(blocks), {})
 
 
 @pytest.mark.parametrize("name", ["earthquakes", "geyser"])

@@ -136,6 +136,22 @@ def test_kernel_equals_log_sum_exp_on_hard_problems(seed, spread, varying):
     np.testing.assert_allclose(by_table, counts @ uses, **close)
 
 
+@pytest.mark.parametrize("steps", [4096, 4100])
+def test_a_long_chain_that_is_replayed_in_the_backward_pass(steps):
+    """Geometric stays spread over 600 cells are still a plain HMM."""
+    p, rng = np.array([0.2, 0.5, 0.9]), np.random.default_rng(0)
+    y = rng.poisson(RATE[rng.integers(3, size=(2, steps))])
+    P = np.diag(1 - p) + p[:, None] * JUMP
+    found = pmhmm.state_probs({}, model=hsmm_model(dwell.geometric(p), y=y, sizes=200))
+    np.testing.assert_allclose(
+        found, pmhmm.state_probs({}, model=fixed_model(P, pm.Poisson.dist(RATE), y)), 1e-9
+    )
+    with pm.Model() as model:
+        law = dwell.poisson(pm.Gamma("stay", STAY, 1))
+        pmhmm.HSMM("y", law, pm.Poisson.dist(RATE), sizes=200, jump=JUMP, observed=y)
+    assert_gradient_is_right(model)
+
+
 def test_a_stay_far_shorter_than_a_float_can_express():
     """Only one path is possible, and its first stay has probability exp(-2000)."""
     y, exact = np.array([0, 1, 1]), pm.DiracDelta.dist(np.arange(2))

@@ -73,7 +73,7 @@ def decode(
     longest = check_panel(chain, states, rows, table, which, init, starts)
     if len(uniforms) != 0 and len(uniforms) != rows:
         raise ValueError("pmhmm: a random path needs one uniform number per row.")
-    work = rescaled.workspace(chain, rows, longest, table, which, init)
+    work = rescaled.workspace(chain, rows, longest, table, which, init, keep_all=True)
     in_logs = logspace.log_chain(chain, table, which, init)
     edges, scores, cells = in_logs.edges, work.filtered, init.shape[1]
 

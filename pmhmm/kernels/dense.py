@@ -70,6 +70,11 @@ def _is_complete(chain: Dense | SmallDense) -> bool:
     return True
 
 
+@seam.in_registers.register(SmallDense)
+def _in_registers(chain: SmallDense) -> bool:
+    return True
+
+
 @inlined
 def _add_rows(
     weights: Pointer, stride: int, rows: Pointer, count: int, length: int, out: Pointer

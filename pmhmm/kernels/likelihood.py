@@ -42,7 +42,7 @@ def log_likelihood(
     differentiate = len(weights) > 0
     if differentiate and len(weights) != len(starts):
         raise ValueError("pmhmm: the gradient needs one weight per series.")
-    work = rescaled.workspace(chain, rows, longest, table, which, init)
+    work = rescaled.workspace(chain, rows, longest, table, which, init, keep_all=False)
     reverse_table = seam.reverse(chain, work.table) if differentiate else work.table
     logp = np.empty(len(starts))
     table_gradient, init_gradient = np.zeros(table.shape), np.zeros(init.shape)
@@ -66,6 +66,7 @@ def log_likelihood(
         return logp, work.density, table_gradient, init_gradient
 
     in_logs = logspace.log_chain(chain, table, which, init)
+    filtered = np.empty((longest, init.shape[1]))
     for number in range(len(starts)):
         if math.isfinite(logp[number]):
             continue
@@ -73,13 +74,13 @@ def log_likelihood(
         for k in range(states):
             for t in range(series.steps):
                 work.density[k, series.first + t] = 0.0
-        logp[number] = logspace.forward(in_logs, log_emission, series, work.filtered, work.scale)
+        logp[number] = logspace.forward(in_logs, log_emission, series, filtered, work.scale)
         if differentiate and math.isfinite(logp[number]):
             logspace.backward(
                 in_logs,
                 log_emission,
                 series,
-                work.filtered,
+                filtered,
                 work.scale,
                 weights[number],
                 work.density,

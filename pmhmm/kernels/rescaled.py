@@ -18,6 +18,8 @@ from pmhmm.kernels.panel import Series, move_into
 from pmhmm.kernels.structure import Floats, Integers, Structure
 
 _BLOCK = 512  # rows whose densities are taken at once
+# Past this many filtered values, computing them again is faster than fetching them from memory.
+_MOST_KEPT = 2_000_000
 _RESCALE_BELOW = 2.0**-64
 _GIVE_UP_BELOW = 1e-100
 # Underflow loses 1e-308 at a time. A result multiplies that by at most three gains (in the forward
@@ -35,14 +37,24 @@ class Workspace(NamedTuple):
     init: Floats  # (S, M)
     mixes: bool  # whether every move is at least _SAFE_PROBABILITY
     density: Floats  # (K, R) divided by each row's largest
-    filtered: Floats  # (longest, M) proportional to Pr(cell at t | y_1..t)
+    filtered: Floats  # (longest, M) proportional to Pr(cell at t | y_1..t); but see `replays`
+    # If set, `filtered` holds one batch in rows 1 to BATCH, and after those each batch's last step.
+    replays: bool
     scale: Floats  # (longest,) what `filtered` was multiplied by at each step; mostly 1
     spare: Floats  # room for two vectors of cells and a batch of them, or one block of rows
 
 
 @jit
+def _aligned(rows: int, columns: int) -> Floats:
+    """Allocate on a cache line's edge, so that eight values load as one."""
+    room = np.empty(rows * columns + 7)
+    first = -np.int64(room.ctypes.data) % 64 // 8
+    return room[first : first + rows * columns].reshape(rows, columns)
+
+
+@jit
 def _exponentiated(logarithms: Floats) -> Floats:
-    result = np.empty(logarithms.shape)
+    result = _aligned(*logarithms.shape)
     source, out = address(logarithms), address(result)
     for place in range(result.size):
         out[place] = fast_exp(source[place])
@@ -59,22 +71,30 @@ def _all_safe(probabilities: Pointer, count: int) -> bool:
 
 @jit
 def workspace(
-    chain: Structure, rows: int, longest: int, table: Floats, which: Integers, init: Floats
+    chain: Structure,
+    rows: int,
+    longest: int,
+    table: Floats,
+    which: Integers,
+    init: Floats,
+    keep_all: bool,
 ) -> Workspace:
-    """Allocate all that the passes need."""
+    """Allocate all that the passes need. With `keep_all`, others may read `filtered`."""
     states, cells, _ = seam.dimensions(chain)
     keep_freed_arrays(max(states * rows, cells * longest))
     if seam.is_logarithmic(chain):
         table, init = _exponentiated(table), _exponentiated(init)
+    replays = not (keep_all or seam.in_registers(chain)) and longest * cells > _MOST_KEPT
     return Workspace(
         table,
         which,
         init,
         seam.is_complete(chain) and _all_safe(address(table), table.size),
         np.empty((states, rows)),
-        np.empty((longest, cells)),
+        _aligned(1 + seam.BATCH + longest // seam.BATCH if replays else longest, cells),
+        replays,
         np.empty(longest),
-        np.empty(max((2 + seam.BATCH) * cells, _BLOCK)),
+        _aligned(1, max((2 + seam.BATCH) * cells, _BLOCK)),
     )
 
 
@@ -138,6 +158,17 @@ def _underflow_is_harmless(chain: Structure, work: Workspace, series: Series) ->
     return True
 
 
+@inlined
+def _row_of(work: Workspace, step: int) -> int:
+    return 1 + step % seam.BATCH if work.replays else step
+
+
+@inlined
+def _row_before(first: int) -> int:
+    """Where the step before a batch is kept for its replay."""
+    return seam.BATCH + first // seam.BATCH
+
+
 @jit
 def forward(chain: Structure, log_emission: Floats, work: Workspace, series: Series) -> float:
     """Fill `work` and return one series' log-likelihood, or NaN if rescaling may be inexact."""
@@ -157,6 +188,8 @@ def forward(chain: Structure, log_emission: Floats, work: Workspace, series: Ser
         if t > 0:
             theta = shifted(table, move_into(series, work.which, t) * width)
             seam.predict(chain, theta, filtered, predicted)
+        if not seam.in_registers(chain):
+            filtered = shifted(history, _row_of(work, t) * cells)
         total = seam.weigh(chain, predicted, shifted(density, t), rows, filtered)
         scale[t] = 1.0
         # Rescaling only now and then keeps the division and the log off the critical path.
@@ -167,11 +200,36 @@ def forward(chain: Structure, log_emission: Floats, work: Workspace, series: Ser
             seam.multiply(chain, filtered, 1.0 / total, filtered)
             rescaled += math.log(total)
             total = 1.0
-        seam.multiply(chain, filtered, 1.0, shifted(history, t * cells))
+        if seam.in_registers(chain):
+            seam.multiply(chain, filtered, 1.0, shifted(history, t * cells))
+        elif work.replays and (t + 1) % seam.BATCH == 0:
+            seam.multiply(chain, filtered, 1.0, shifted(history, _row_before(t + 1) * cells))
 
     if (work.mixes and _all_safe(init, cells)) or _underflow_is_harmless(chain, work, series):
         return divided + rescaled + math.log(total)
     return np.nan
+
+
+@jit
+def _replay(chain: Structure, work: Workspace, series: Series, first: int, end: int) -> None:
+    """Put a batch back in `work.filtered`, with the step before it in row 0."""
+    _, cells, width = seam.dimensions(chain)
+    rows, kept = work.density.shape[1], address(work.filtered)
+    predicted = shifted(address(work.spare), cells)
+    if first > 0:
+        seam.multiply(chain, shifted(kept, _row_before(first) * cells), 1.0, kept)
+    else:
+        seam.multiply(chain, shifted(address(work.init), series.number * cells), 1.0, predicted)
+    for t in range(first, end):
+        filtered = shifted(kept, _row_of(work, t) * cells)
+        if t > 0:
+            theta = shifted(address(work.table), move_into(series, work.which, t) * width)
+            seam.predict(chain, theta, shifted(filtered, -cells), predicted)
+        seam.weigh(
+            chain, predicted, shifted(address(work.density), series.first + t), rows, filtered
+        )
+        if work.scale[t] != 1.0:
+            seam.multiply(chain, filtered, work.scale[t], filtered)
 
 
 @jit
@@ -196,15 +254,21 @@ def backward(
     ahead = scratch(chain, shifted(address(work.spare), cells))
     batch = shifted(address(work.spare), 2 * cells)
     fill(batch, weight, cells)
-    last = shifted(history, (series.steps - 1) * cells)
+    last = shifted(history, _row_of(work, series.steps - 1) * cells)
     seam.multiply(chain, batch, 1.0 / total_of(last, cells), future)
-    for end in range(series.steps, 0, -seam.BATCH):
-        first = max(end - seam.BATCH, 0)
+    for first in range((series.steps - 1) // seam.BATCH * seam.BATCH, -1, -seam.BATCH):
+        end = min(first + seam.BATCH, series.steps)
+        if work.replays and not seam.in_registers(chain):
+            _replay(chain, work, series, first, end)
+            history = shifted(address(work.filtered), (1 - first) * cells)
         for t in range(end - 1, first - 1, -1):
+            if not seam.in_registers(chain):
+                ahead = shifted(batch, (t - first) * cells)
             seam.weigh(chain, future, shifted(density, t), rows, ahead)
             if scale[t] != 1.0:
                 seam.multiply(chain, ahead, scale[t], ahead)
-            seam.multiply(chain, ahead, 1.0, shifted(batch, (t - first) * cells))
+            if seam.in_registers(chain):
+                seam.multiply(chain, ahead, 1.0, shifted(batch, (t - first) * cells))
             seam.collect(chain, shifted(history, t * cells), future, shifted(density, t), rows)
             move = move_into(series, work.which, t) * width
             seam.pull_back(chain, shifted(address(reverse_table), move), ahead, future)

@@ -85,6 +85,12 @@ def is_complete(structure: Structure) -> bool:
 
 
 @by_structure
+def in_registers(structure: Structure) -> bool:
+    """Whether it has `lanes`, so that `machine.scratch` keeps its cells out of memory."""
+    return False
+
+
+@by_structure
 def predict(structure: Structure, theta: Pointer, filtered: Pointer, out: Pointer) -> None:
     """Write `filtered` Γ into `out`. Shapes: (W,), (M,), (M,)."""
     raise NotImplementedError

@@ -111,7 +111,7 @@ def state_weights(
     states, rows = log_emission.shape
     chain = seam.sized(structure, states)
     longest = check_panel(chain, states, rows, table, which, init, starts)
-    work = rescaled.workspace(chain, rows, longest, table, which, init)
+    work = rescaled.workspace(chain, rows, longest, table, which, init, keep_all=True)
     reverse_table = seam.reverse(chain, work.table)
     in_logs = logspace.log_chain(chain, table, which, init)
     logp, last = np.empty(len(starts)), np.empty(init.shape)

@@ -57,7 +57,8 @@ def new_axes(ax: Any, size: tuple[float, float] = (9, 3.6), columns: int = 1) ->
 
 def legend_above(ax: Any, marker_scale: float = 1.0) -> None:
     """Put the legend where it covers nothing."""
-    columns = min(len(ax.get_legend_handles_labels()[1]), 6)
+    inches = ax.get_position().width * ax.figure.get_figwidth()
+    columns = min(len(ax.get_legend_handles_labels()[1]), max(int(inches / 1.05), 2))
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),
