@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import reference
-from helpers import fixed_model
+from helpers import fixed_model, posterior
 from scipy import linalg, stats
 
 import pmhmm
@@ -194,3 +194,12 @@ def test_acf_with_covariates_needs_them_fixed():
     np.testing.assert_allclose(
         found, pmhmm.acf({}, 3, model=fixed_model(P, pm.Normal.dist(MU), [0]))
     )
+
+
+def test_residuals_of_the_last_category_are_finite():
+    with pm.Model():
+        pmhmm.HMM(
+            "y", P, pm.Categorical.dist(pm.Dirichlet("p", np.ones((2, 3)))), observed=[0, 2, 1]
+        )
+        draws = posterior(p=np.random.default_rng(0).dirichlet(np.ones(3), (50, 2)))
+        assert np.isfinite(pmhmm.pseudo_residuals(draws, average=False, random_seed=0)).all()

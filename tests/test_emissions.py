@@ -211,3 +211,16 @@ def test_negative_values_are_fine_where_the_emission_allows_them():
     assert model.compile_logp(model["y"])(model.initial_point()) == pytest.approx(
         reference.logp(E, P)
     )
+
+
+@pytest.mark.parametrize(
+    "case", ["ZeroInflatedPoisson", "Mixture", "Censored", "Truncated", "CustomDist by graph"]
+)
+def test_wrapped_emissions_that_differ_by_series(case):
+    emission, y, log_density = CASES[case]
+    scales = np.array([1.0, 0.5, 1.5])
+    model = model_of(lambda a: emission(scales[:, None, None] * a), [y] * 3)
+    each = [reference.logp(np.stack([log_density(y, s * a) for a in A], axis=1), P) for s in scales]
+    (found,) = model.compile_logp(model["y"], sum=False)(model.initial_point())
+    np.testing.assert_allclose(found, each, rtol=1e-9)
+    assert pmhmm.forecast({"a": A, "P": P}, 2, model=model)["y"].shape == (3, 2)

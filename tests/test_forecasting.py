@@ -194,3 +194,47 @@ def test_wide_panels_and_trailing_gaps():
     np.testing.assert_allclose(found[0], weights_ahead(poisson_logs(Y), [P] * 2))
     expected = weights_ahead(poisson_logs(Y[:3]), [matrices[1]] * 4, matrices[1])[2:]
     np.testing.assert_allclose(found[1], expected)
+
+
+@pytest.mark.parametrize("wrap", [lambda d: d, lambda d: pm.Censored.dist(d, -500, 500)])
+def test_a_custom_emission_follows_the_draws_and_the_future_rows(wrap):
+    with pm.Model():
+        mean = pm.Normal("mu", shape=2) + pm.Data("x", X)[:, None]
+        emission = pm.CustomDist.dist(
+            mean, dist=lambda mu, size: pm.Normal.dist(mu, 0.01, size=size)
+        )
+        pmhmm.HMM("y", P, wrap(emission), observed=Y.astype(float))
+        found = pmhmm.forecast(posterior(mu=[[100, 100], [-100, -100]]), 2, data={"x": [0, 10]})
+    np.testing.assert_allclose(found["y"][0], [[100, 110], [-100, -90]], atol=0.1)
+
+
+@pytest.mark.parametrize("steps", [3, 5])
+@pytest.mark.parametrize(
+    "along_time",
+    [
+        lambda x: x - x.mean(),
+        lambda x: (x + 1).cumsum(),
+        lambda x: pt.arange(x.shape[0]),
+        lambda x: pt.arange(5),
+    ],
+)
+def test_a_graph_that_computes_along_time_is_refused(along_time, steps):
+    with pm.Model():
+        pmhmm.HMM("y", P, pm.Normal.dist(MU + along_time(pm.Data("x", X))[:, None]), observed=Y)
+        with pytest.raises(ValueError, match="emission is computed along time"):
+            pmhmm.forecast({}, steps, data={"x": 2.0 + np.arange(steps)})
+
+
+def test_a_parameter_as_long_as_the_series_is_not_a_covariate():
+    with pm.Model():
+        effect = pm.Normal("effect", shape=5)[pm.Data("month", np.arange(5))]
+        pmhmm.HMM("y", P, pm.Normal.dist(effect[:, None] * np.ones(2)), observed=Y)
+        found = pmhmm.predictive({"effect": X}, 5, data={"month": np.arange(5)[::-1]})
+    np.testing.assert_allclose(found.quantile(0.5), X[::-1], atol=1e-9)
+
+
+def test_future_rows_for_the_observed_data_are_pointed_out():
+    with pm.Model():
+        pmhmm.HMM("y", P, pm.Poisson.dist(MU), observed=pm.Data("counts", Y))
+        with pytest.warns(UserWarning, match="'counts'] is not used.*`observed=`"):
+            pmhmm.forecast({}, 2, data={"counts": [5, 5]})

@@ -124,6 +124,7 @@ def test_kernels_work_where_nothing_can_be_written(tmp_path):
 
 
 @pytest.mark.filterwarnings("error:Numba will use object mode")
+@pytest.mark.slow
 def test_a_semi_markov_model_compiles_on_numba():
     semi_markov = free_model("negative binomial")
     assert_gradient_is_right(semi_markov, mode="NUMBA")

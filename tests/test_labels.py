@@ -140,3 +140,13 @@ def test_find_starts_escapes_a_start_that_leaves_the_states_alike():
     assert (path == STATES).mean() > 0.95
     point = pm.initial_point.make_initial_point_fn(model=model, overrides=starts[0])(0)
     assert model.compile_logp()(point) == pytest.approx(starts[0].logp)
+
+
+def test_relabel_follows_potentials_and_warns_of_terms_that_cannot_follow():
+    with normal_model() as model:
+        logs = -((Y[:, None] - pm.Normal("nu", shape=3)) ** 2)
+        pm.Potential("shared", pmhmm.marginal_logp(logs, model["P"]))
+        pmhmm.HMM("fixed", model["P"], pm.Normal.dist(MU), observed=Y)
+        point = {"P": simplex(3)[0], "mu": MU[::-1], "nu": [1.0, 2.0, 3.0]}
+        with pytest.warns(UserWarning, match="'fixed' tells the states apart"):
+            assert pmhmm.relabel(point, by="mu", var_name="y")["nu"].tolist() == [3, 2, 1]

@@ -204,3 +204,33 @@ def test_a_result_from_another_model():
         pmhmm.viterbi(idata, model=build())
     with pytest.warns(UserWarning, match=r"\['alpha'\], which the model lacks"):
         pmhmm.viterbi({"P": P, "rate": RATE, "alpha": 1}, model=build())
+
+
+def test_labels_of_new_series_are_kept_or_refused_but_never_ignored():
+    y = xr.DataArray([[0, 1], [9, 8]], {"state": ["TX", "CA"]}, ("state", "step"))
+    options = {"coords": {"state": ["CA", "TX"], "step": [0, 1]}, "dims": ("state", "step")}
+    with fixed_model(P, pm.Poisson.dist(RATE), y.values, **options):
+        assert pmhmm.viterbi({}, observed=y).sel(state="CA").values.tolist() == [1, 1]
+        assert pmhmm.state_probs({}).dims == ("state", "step", "hidden_state")
+        assert len(pmhmm.plot_forecast({}, 3).lines[1].get_xdata()) == 3
+        exact = pmhmm.predictive({}, 2)
+        xr.testing.assert_identical(exact.logp(y), exact.logp(y.values[::-1]))
+    with pytest.raises(ValueError, match="other labels for 'state'"):
+        pmhmm.viterbi(
+            {},
+            observed=y,
+            model=fixed_model([[P], [P]], pm.Poisson.dist(RATE), y.values, **options),
+        )
+    with fixed_model([P, P, P[::-1]], pm.Poisson.dist(RATE), [1, 2, 3], series=list("aab")):
+        assert pmhmm.viterbi({}, observed=[1, 2, 3], series=list("aab")).shape == (3,)
+        with pytest.raises(ValueError, match="series differs"):
+            pmhmm.viterbi({}, observed=[1, 2, 3], series=list("baa"))
+
+
+def test_one_row_of_data_stands_for_all():
+    with pm.Model():
+        pmhmm.HMM(
+            "y", P, pm.Poisson.dist(RATE * pm.Data("x", np.ones(3))[:, None]), observed=[1, 9, 4]
+        )
+        one, each = (pmhmm.state_probs({}, data={"x": [2.0] * n}) for n in (1, 3))
+    xr.testing.assert_allclose(one, each)

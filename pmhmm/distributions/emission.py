@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, support_point
-from pymc.distributions.shape_utils import change_dist_size
 
-from pmhmm.inputs.dists import check_unnamed, guarded_logp, is_distribution, without_checks
+from pmhmm.inputs.dists import check_unnamed, evaluated, guarded_logp, is_distribution, resized
 from pmhmm.inputs.observed import Support, fill_gaps
 from pmhmm.inputs.probe import known
 from pmhmm.inputs.shapes import Argument
@@ -118,11 +118,14 @@ class Emission:
         self, function: Callable[[Tensor, Tensor], Tensor], value: Tensor
     ) -> tuple[Tensor, list[Rule]]:
         """Apply `pm.logp` or its like to data (..., T). The result broadcasts to (K, ..., T)."""
-        ndim = value.ndim - self.support.event_ndim
+        event_ndim = self.support.event_ndim
+        ndim = value.ndim - event_ndim
         if not self.listed:
-            terms, rules = without_checks(function(self.components[0], pt.expand_dims(value, ndim)))
-            return last_axis_first(pt.atleast_Nd(terms, n=ndim + 1)), rules
-        pairs = [without_checks(function(component, value)) for component in self.components]
+            terms, rules = evaluated(
+                function, self.components[0], pt.expand_dims(value, ndim), event_ndim
+            )
+            return last_axis_first(terms), rules
+        pairs = [evaluated(function, component, value, event_ndim) for component in self.components]
         shape = broadcast(lengths(value)[:ndim], *(lengths(terms) for terms, _ in pairs))
         stacked = pt.stack([expanded(terms, shape) for terms, _ in pairs])
         return stacked, [rule for _, rules in pairs for rule in rules]
@@ -134,16 +137,21 @@ class Emission:
             return False
         try:
             for component in self.components:
-                pm.logcdf(component, pt.scalar(dtype=component.dtype))
-        except NotImplementedError:
+                pm.logcdf(
+                    component, pt.tensor(dtype=component.dtype, shape=(None, *component.type.shape))
+                )
+        except (NotImplementedError, TypeError):
             return False
         return True
 
-    def varying_shape(self) -> Shape:
-        """Return the axes (..., T) of the parameters, which a stated `shape` may exceed."""
+    def at_one_value(self, observation: np.ndarray) -> Tensor:
+        """Return one observation's log densities: (K, ..., T) with 1 where they cannot vary.
+
+        Those are the parameters' axes, which a stated `shape` may exceed.
+        """
         ndim = max(len(self._batch(component)) for component in self.components) - (not self.listed)
-        value = pt.ones((1,) * max(ndim, 0) + self.event_shape, self.support.dtype)
-        return lengths(self.by_state(pm.logp, value)[0])[1:]
+        value = pt.constant(observation.reshape((1,) * max(ndim, 1) + observation.shape))
+        return self.by_state(pm.logp, value)[0]
 
     def log_density(self, value: Tensor, missing: Tensor) -> tuple[Tensor, list[Rule]]:
         """Return log p(y_t | state), 0 at gaps. It broadcasts to (K, ..., T)."""
@@ -154,7 +162,7 @@ class Emission:
     def candidates(self, shape: Shape, states: Any) -> list[Tensor]:
         """Return independent random values for every step and state."""
         size = shape if self.listed else (*shape, states)
-        return [change_dist_size(component, size) for component in self.components]
+        return [resized(component, size) for component in self.components]
 
     def typical(self, shape: Shape, states: Any) -> list[Tensor]:
         """Like `candidates`, with support points in place of random values."""

@@ -1,19 +1,25 @@
 """PyMC distributions as arguments."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import change_dist_size, rv_size_is_none
 from pymc.logprob.utils import CheckParameterValue
-from pymc.pytensorf import replace_vars_in_graphs
+from pymc.pytensorf import constant_fold, replace_vars_in_graphs
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
 
 from pmhmm.ops.checks import Rule
-from pmhmm.ops.layout import Tensor
+from pmhmm.ops.layout import Tensor, substituted
 
 
 def is_distribution(value: Any) -> bool:
@@ -63,3 +69,58 @@ def guarded_logp(dist: Tensor, value: Tensor) -> Tensor:
         if log not in given and log.owner and log.owner.op in (pt.log, pt.log1p)
     }
     return replace_vars_in_graphs([logp], guards)[0] if guards else logp
+
+
+def resized(dist: Tensor, size: Any, expand: bool = False) -> Tensor:
+    """`change_dist_size`, safe for a distribution whose parameters have been replaced.
+
+    PyMC resizes a `CustomDist(dist=...)` with the parameters that it was first made with.
+    """
+
+    def customs(tensor: Tensor) -> list[Tensor]:
+        made = (v for v in ancestors([tensor]) if v.owner and v.name is None)
+        return [v for v in made if isinstance(v.owner.op, CustomSymbolicDistRV) and v.index == 0]
+
+    result, current = change_dist_size(dist, size, expand), customs(dist)
+    by_class, swaps = {type(v.owner.op): v.owner.inputs for v in current}, {}
+    for new in customs(result):
+        if new not in current and type(new.owner.op) in by_class:
+            pairs = zip(new.owner.inputs[1:], by_class[type(new.owner.op)][1:], strict=True)
+            inputs = [own if isinstance(own.type, RandomType) else now for own, now in pairs]
+            swaps[new] = new.owner.op.make_node(new.owner.inputs[0], *inputs).outputs[0]
+    return substituted([result], swaps)[0]
+
+
+def _single_axes(dist: Tensor, event_ndim: int) -> list[int]:
+    """Return the batch axes, counted from the end, whose length is always 1."""
+    batch = list(dist.shape)[: dist.ndim - event_ndim]
+    with pytensor.config.change_flags(cxx=""):
+        sizes = constant_fold(batch, raise_not_constant=False) if batch else ()
+    return [
+        n - len(sizes)
+        for n, size in enumerate(sizes)
+        if not isinstance(size, Variable) and size == 1
+    ]
+
+
+def evaluated(
+    function: Callable[[Tensor, Tensor], Tensor], dist: Tensor, value: Tensor, event_ndim: int
+) -> tuple[Tensor, list[Rule]]:
+    """Return `pm.logp` or its like, with all the value's batch axes, and its conditions apart.
+
+    A distribution with a size of its own, as wrappers have, does not broadcast its axes of length 1
+    against a value. It does take further leading axes, so those of the value are moved there.
+    """
+    ndim, op = value.ndim - event_ndim, dist.owner.op
+    is_plain = isinstance(op, RandomVariable) and rv_size_is_none(op.size_param(dist.owner))
+    single = [] if is_plain else _single_axes(dist, event_ndim)
+    moved = [ndim + n for n in single if ndim + n >= 0 and value.type.shape[ndim + n] != 1]
+    if not moved or dist.ndim > value.ndim:
+        terms, rules = without_checks(function(dist, value))
+        return pt.atleast_Nd(terms, n=ndim), rules
+    order = [*moved, *("x" if n in moved else n for n in range(value.ndim))]
+    terms, rules = without_checks(function(dist, value.dimshuffle(order)))
+    terms = pt.atleast_Nd(terms, n=len(moved) + ndim)
+    terms = pt.specify_broadcastable(terms, *(len(moved) + n for n in moved))
+    back = [moved.index(n) if n in moved else len(moved) + n for n in range(ndim)]
+    return terms.dimshuffle(back), rules

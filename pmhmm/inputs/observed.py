@@ -132,6 +132,18 @@ def time_index(observed: Any, support: Support, dims: tuple[str, ...] | None) ->
     return None
 
 
+def leading_indexes(
+    observed: Any, support: Support, dims: tuple[str, ...] | None
+) -> dict[int, pd.Index]:
+    """Return the labels of those axes before time that have any."""
+    observed = _arranged(observed, dims, support)
+    if isinstance(observed, xr.DataArray):
+        leading = enumerate(observed.dims[: -1 - support.event_ndim])
+        return {n: observed.indexes[dim] for n, dim in leading if dim in observed.indexes}
+    is_panel = isinstance(observed, pd.DataFrame) and not support.event_ndim
+    return {0: observed.index} if is_panel and not isinstance(observed.index, pd.RangeIndex) else {}
+
+
 def read_observed(
     observed: Any, support: Support, missing: Tensor, dims: tuple[str, ...] | None = None
 ) -> Tensor:

@@ -3,6 +3,7 @@
 from typing import Any, TypeAlias
 
 import pytensor.tensor as pt
+from pytensor.graph.traversal import io_toposort
 from pytensor.tensor.elemwise import Elemwise
 
 Tensor: TypeAlias = pt.TensorVariable
@@ -45,6 +46,18 @@ def joined(tensors: list[Tensor]) -> Tensor:
 def flatten_leading(tensor: Tensor, kept: int) -> Tensor:
     """Merge all axes but the last `kept` into one."""
     return tensor.reshape((-1, *lengths(tensor)[tensor.ndim - kept :]))
+
+
+def substituted(tensors: list[Tensor], swaps: dict[Tensor, Tensor]) -> list[Tensor]:
+    """Rebuild graphs with some variables replaced. Unlike `graph_replace`, lengths may change."""
+    new = dict(swaps)
+    for node in io_toposort(list(swaps), tensors):
+        if any(old in new for old in node.inputs):
+            inputs = [new.get(old, old) for old in node.inputs]
+            outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
+            for old, output in zip(node.outputs, outputs, strict=True):
+                new.setdefault(old, output)
+    return [new.get(tensor, tensor) for tensor in tensors]
 
 
 def last_axis_first(tensor: Tensor) -> Tensor:

@@ -39,7 +39,7 @@ def state_marker(state: int) -> str:
 
 def state_names(fit: Fit) -> list[str]:
     """Return the legend's text for each state."""
-    labels = fit.state_axis.coords["state"][1]
+    labels = fit.state_axis.coords[fit.state_axis.dims[0]][1]
     return [label if isinstance(label, str) else f"state {label}" for label in labels]
 
 
@@ -115,12 +115,15 @@ class OneSeries(NamedTuple):
         number = places["series"] if fit.series_axis.dims else 0
         return cls(fit, places, slice(*[*fit.starts, None][number : number + 2]))
 
-    def cut(self, array: xr.DataArray) -> xr.DataArray:
+    def cut(self, array: xr.DataArray, is_future: bool = False) -> xr.DataArray:
         """Take this series from a result."""
         places = self.places | {
             f"{dim}_other": self.places[dim] for dim in self.fit.event_axes.dims
         }
-        return array.isel(places | {self.fit.axes.dims[-1]: self.rows}, missing_dims="ignore")
+        return array.isel(
+            places | ({} if is_future else {self.fit.axes.dims[-1]: self.rows}),
+            missing_dims="ignore",
+        )
 
     @property
     def times(self) -> np.ndarray:

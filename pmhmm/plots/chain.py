@@ -6,7 +6,8 @@ import numpy as np
 
 from pmhmm.plots import canvas
 from pmhmm.plots.canvas import OneSeries, Select
-from pmhmm.posterior.fit import Fit, Source, public
+from pmhmm.posterior.arguments import Source, public
+from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.long_run import long_run_of, stay_lengths
 
 _MOST_LABELLED = 10

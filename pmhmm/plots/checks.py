@@ -7,7 +7,8 @@ from scipy import stats
 
 from pmhmm.plots import canvas
 from pmhmm.plots.canvas import OneSeries, Select
-from pmhmm.posterior.fit import Fit, Source, positive, public
+from pmhmm.posterior.arguments import Source, positive, public
+from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.mixing import by_state
 from pmhmm.posterior.moments import correlations
 from pmhmm.posterior.pointwise import residuals
@@ -33,7 +34,7 @@ def _weighted_densities(one: OneSeries, grid: np.ndarray) -> np.ndarray:
     fit = one.fit
     present, smoothed = ~np.isnan(one.values), smoother(fit)
     logp = by_state(fit.graph, fit.parts, "logp", 1 + len(fit.axes.dims))
-    varies = bool(fit.parts.emission.varying_shape())
+    varies = set(fit.parts.emission.at_one_value(fit.one_observation).type.shape[1:]) != {1}
     outer = fit.axes.shape if varies else (1,) * len(fit.axes.dims)
     points = np.ascontiguousarray(
         np.broadcast_to(grid, (*outer, len(grid))).transpose(-1, *range(len(outer)))

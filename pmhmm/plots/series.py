@@ -7,7 +7,8 @@ import numpy as np
 
 from pmhmm.plots import canvas
 from pmhmm.plots.canvas import OneSeries, Select
-from pmhmm.posterior.fit import Fit, Source, public
+from pmhmm.posterior.arguments import Source, public
+from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.forecasting import Predictive, draw_paths, future_of
 from pmhmm.posterior.states import probabilities
 
@@ -104,16 +105,16 @@ def plot_forecast(
     fit, tails = future.fit, np.r_[(1 - widths) / 2, 0.5, (1 + widths[::-1]) / 2]
     one = OneSeries.of(fit, select)
     if fit.parts.emission.has_cdf:
-        quantiles = one.cut(Predictive(future).quantile(tails)).values
+        quantiles = one.cut(Predictive(future).quantile(tails), is_future=True).values
     elif len(fit.draws) > 1:
-        paths = one.cut(draw_paths(future, random_seed)[fit.name])
+        paths = one.cut(draw_paths(future, random_seed)[fit.name], is_future=True)
         quantiles = np.quantile(canvas.over_draws(fit, paths), tails, axis=0)
     else:
         raise ValueError("the emission has no cdf, so a fan needs many draws.")
 
     name, past = fit.times[0], one.times
     labels = future.axes.coords.get(name)
-    if labels is None:
+    if labels is None or name == "step":
         name, past = "time", np.arange(len(past))
         ahead = len(past) + np.arange(steps)
     else:

@@ -101,6 +101,8 @@ class Draws:
                 f"{rv.name!r} has shape {shape} in the result but {expected} in the model. "
                 "Is it from another model?"
             )
+        if np.isnan(values).any():
+            raise ValueError(f"{rv.name!r} is NaN in the result.")
         return np.ascontiguousarray(values.reshape(len(self), *shape))
 
     def numbers(self, task: str) -> Iterator[int]:

@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.mixture import MixtureRV
-from pymc.distributions.shape_utils import change_dist_size
 
+from pmhmm.inputs.dists import resized
 from pmhmm.ops.layout import Tensor
 
 SIMULATIONS = 20_000
@@ -92,7 +92,7 @@ def _simulated(dist: Tensor) -> tuple[Tensor, Tensor]:
     name = getattr(dist.owner.op, "_print_name", ("this emission",))[0]
     message = f"The moments of {name} are estimated from {SIMULATIONS:,} simulated values per draw."
     warnings.warn(message, stacklevel=2)
-    values = change_dist_size(dist, (SIMULATIONS,), expand=True).astype("float64")
+    values = resized(dist, (SIMULATIONS,), expand=True).astype("float64")
     values = values if dist.owner.op.ndim_supp else values[..., None]
     offset = values - values.mean(axis=0)
     return values.mean(axis=0), _outer(offset, offset).mean(axis=0)

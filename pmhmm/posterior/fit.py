@@ -1,10 +1,10 @@
 """What every function here starts from: a variable, its data, and the draws of its parameters."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property, wraps
+from functools import cached_property
 from math import prod
-from typing import Any, ParamSpec, TypedDict, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,86 +13,23 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pmhmm._compat import group
-from pmhmm.inputs.errors import blaming
-from pmhmm.inputs.observed import NONE_MISSING, fill_gaps, read_observed, time_index
-from pmhmm.inputs.probe import current_value, known
+from pmhmm.inputs.observed import (
+    NONE_MISSING,
+    fill_gaps,
+    leading_indexes,
+    read_observed,
+    time_index,
+)
+from pmhmm.inputs.probe import current_value, known, known_shape
 from pmhmm.inputs.series import first_rows, read_series
 from pmhmm.kernels.compilation import run
 from pmhmm.kernels.panel import SIZE_LIMIT
 from pmhmm.kernels.structure import general
-from pmhmm.ops.layout import Tensor, lengths
+from pmhmm.ops.layout import Tensor, broadcast, lengths
+from pmhmm.posterior.arguments import in_context
 from pmhmm.posterior.axes import Axes, model_axis, variable_axes
 from pmhmm.posterior.draws import Draws
 from pmhmm.posterior.graph import Graph, find_variable, holding
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-
-
-class Source(TypedDict, total=False):
-    """The keyword arguments that every function on a result takes."""
-
-    model: pm.Model | None
-    var_name: str | None
-    observed: Any
-    data: Mapping[str, Any] | None
-    series: Any
-    progressbar: bool
-
-
-_SOURCE_DOC = """
-
-    Other Parameters
-    ----------------
-    model : pm.Model, optional
-        The default is the model in context.
-    var_name : str, optional
-        The default is the model's only pmhmm variable.
-    observed : array_like, optional
-        Other data to use, with no refit.
-    data : dict, optional
-        New values for ``pm.Data``, by name. The model is left as it is.
-    series : array_like, optional
-        The labels of a new `observed` in long format.
-    progressbar : bool, default True
-        Whether to show one if the work takes over two seconds.
-    """
-
-
-def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Put the function's name in its errors, and `Source` in its docstring."""
-
-    @wraps(function)
-    def named(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with blaming(function.__name__):
-            return function(*args, **kwargs)
-
-    indent = "\n    " if "\n    Parameters" in (function.__doc__ or "") else "\n"
-    named.__doc__ = (function.__doc__ or "").rstrip() + _SOURCE_DOC.replace("\n    ", indent)
-    return named
-
-
-def one_of(name: str, value: Any, choices: Iterable[Any]) -> None:
-    """Raise unless an argument is among its choices."""
-    if value not in list(choices):
-        raise ValueError(f"{name} is {value!r}, but must be one of {list(choices)}.")
-
-
-def positive(name: str, value: Any) -> int:
-    """Raise unless an argument is a whole number from 1 up."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"{name} is {value!r}, but must be a whole number of at least 1.")
-    return int(value)
-
-
-def in_context(model: pm.Model | None) -> pm.Model:
-    """Return the model given, or else the one in context."""
-    model = pm.Model.get_context(error_if_none=False) if model is None else model
-    if model is None:
-        raise TypeError(
-            "there is no model in context. Call inside `with model:`, or pass `model=`."
-        )
-    return model
 
 
 class Fit:
@@ -113,13 +50,14 @@ class Fit:
         self.rv = find_variable(self.model, var_name)
         self.name: str = self.rv.name
         self.draws = Draws(idata, self.model, progressbar)
-        self.graph = Graph(self.draws, self.rv, data)
+        self.graph = Graph(self.draws, self.rv, data, repeat=True)
         self.parts = self.graph.parts()
         self.support, self.labels = self.parts.emission.support, self.rv.owner.op.labels
         self.is_new = observed is not None
         self._check_origin(idata)
 
         self._value: Tensor | None = None
+        self._new_labels: dict[int, pd.Index] = {}  # of a new `observed`, by leading axis
         if series is not None and observed is None:
             raise ValueError("series labels a new `observed`, but none was given.")
         if observed is not None:
@@ -153,11 +91,43 @@ class Fit:
         kind = pt.TensorType(values.dtype, (None,) * outer + values.shape[outer:])
         self._value = self.graph.stand_ins["observed"] = holding(values, kind)
         self.labels = self.labels._replace(time=time_index(observed, self.support, dims))
+        self._new_labels = leading_indexes(observed, self.support, dims)
+        self._check_same_series(outer, series, has_data=self.graph.has_data)
         if series is not None:
             codes, names = read_series(np.asarray(series))
             self.graph.stand_ins["series"] = holding(codes.data)
             self.parts = replace(self.parts, series=self.graph.stand_ins["series"])
             self.labels = self.labels._replace(series=names)
+
+    def _check_same_series(self, ndim: int, series: Any, has_data: bool) -> None:
+        """Refuse new labels for rows or series whose parameters go by position."""
+        arguments = [*self.parts.dynamics.arguments(self.parts.parameters).values()]
+        arguments += self.parts.emission.arguments(self.parts.dynamics.states)
+        sizes = known(broadcast((1,) * ndim, *(a.against_data for a in arguments)))[-ndim:]
+        dims = variable_axes(self.model, self.name, known_shape(self._value)).dims  # type: ignore[arg-type]
+        for axis, labels in self._new_labels.items():
+            fitted = self.model.coords.get(dims[axis])
+            if (
+                sizes[axis] != 1
+                and fitted is not None
+                and list(fitted) != list(labels)
+                and not has_data
+            ):
+                raise ValueError(
+                    f"observed has other labels for {dims[axis]!r} than the model, or another "
+                    "order, but the parameters differ along it. Use the model's labels and order."
+                )
+        if series is None or self.labels.series is None or has_data or sizes[-1] != len(series):
+            return
+        fitted = np.repeat(self.labels.series, np.diff([*self._first_rows(), len(series)]))
+        if sizes[-1] != 1 and list(fitted) != list(series):
+            raise ValueError(
+                "series differs from the model's, but the parameters differ from row to row. "
+                "Hold what they depend on in pm.Data, and give its new rows by `data=`."
+            )
+
+    def _first_rows(self) -> np.ndarray:
+        return current_value(first_rows(self.parts.series))
 
     @cached_property
     def value(self) -> Tensor:
@@ -167,10 +137,8 @@ class Fit:
         try:
             self.parts.check_against(known(lengths(self._value))[: self._outer_ndim])
         except ValueError as error:
-            advice = (
-                "Give covariates for other data by `data=`, and long-format labels by `series=`."
-            )
-            raise ValueError(f"{error} {advice}") from None
+            advice = "Give covariates by `data=`, or `pm.set_data` if forecasting,"
+            raise ValueError(f"{error} {advice} and labels by `series=`.") from None
         return self._value
 
     @property
@@ -183,10 +151,15 @@ class Fit:
         filled, gaps = map(current_value, fill_gaps(self.value, self.parts.missing, self.support))
         return filled, np.broadcast_to(gaps, filled.shape[: self._outer_ndim])
 
+    @property
+    def one_observation(self) -> np.ndarray:
+        """Some value from the data."""
+        return np.asarray(self.observations[0][(0,) * self._outer_ndim])
+
     @cached_property
     def starts(self) -> np.ndarray:
         """The row at which each long-format series begins."""
-        return current_value(first_rows(self.parts.series))
+        return self._first_rows()
 
     @cached_property
     def unit_weights(self) -> np.ndarray:
@@ -197,6 +170,8 @@ class Fit:
     def _all_axes(self) -> Axes:
         shape = known(lengths(self.rv if self._value is None else self._value))
         axes = variable_axes(self.model, self.name, tuple(map(int, shape)))  # type: ignore[arg-type]
+        for axis, labels in self._new_labels.items():
+            axes = axes[:axis] + Axes.of(axes.dims[axis], labels) + axes[axis + 1 :]
         at, index = self._outer_ndim - 1, self.labels.time
         dim = axes.dims[at]
         if index is None or len(index) != axes.shape[at] or self.time_name is None:
@@ -226,7 +201,8 @@ class Fit:
     @property
     def state_axis(self) -> Axes:
         """The axis `state`, labelled by the model's coordinate of that name if there is one."""
-        return model_axis(self.model, "state", self.states)
+        taken = "state" in self._all_axes.dims
+        return model_axis(self.model, "hidden_state" if taken else "state", self.states)
 
     @property
     def series_axis(self) -> Axes:

@@ -12,8 +12,9 @@ from pmhmm.kernels.compilation import run
 from pmhmm.kernels.simulate import simulate
 from pmhmm.kernels.structure import general
 from pmhmm.kernels.weights import PREDICTED, state_weights
+from pmhmm.posterior.arguments import Source, public
 from pmhmm.posterior.axes import Axes
-from pmhmm.posterior.fit import Fit, Source, public
+from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.future import Future
 from pmhmm.posterior.mixing import by_state, log_mix
 from pmhmm.posterior.states import emitter
@@ -107,11 +108,11 @@ class Predictive:
     def _at(self, what: str, x: Any) -> xr.DataArray:
         own = self._axes + self._fit.event_axes
         if isinstance(x, xr.DataArray):
-            x = (
-                x.rename({self._fit.axes.dims[-1]: "step"})
-                if self._fit.axes.dims[-1] in x.dims
-                else x
+            time = self._fit.axes.dims[-1]
+            x = x.sel(
+                {d: list(own.coords[d][1]) for d in own.dims if d in x.indexes and d != "step"}
             )
+            x = x.rename({time: "step"}) if time in x.dims and time != "step" else x
             grid = [str(dim) for dim in x.dims if dim not in own.dims]
             extra = sum((Axes.of(dim, x[dim].values) for dim in grid), Axes())
             values = (

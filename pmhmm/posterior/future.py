@@ -1,5 +1,6 @@
 """A variable's chain and emission over the steps after its data."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,18 +16,17 @@ from pmhmm.inputs.shapes import check_size
 from pmhmm.kernels.weights import FILTERED, state_weights
 from pmhmm.ops.chain import Panel
 from pmhmm.ops.checks import obeying
-from pmhmm.ops.layout import Tensor
+from pmhmm.ops.layout import Tensor, lengths, static
+from pmhmm.posterior.arguments import positive
 from pmhmm.posterior.axes import Axes, continued
-from pmhmm.posterior.fit import Fit, positive
+from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.graph import Graph, holding, tensors_of
 
 
-def _time_lengths(parts: Parts) -> dict[str, Any]:
-    """Return the length of the time axis of each parameter and of the emission, where it varies."""
-    arguments = parts.dynamics.arguments(parts.parameters)
-    found = {name: argument.against_data[-1:] for name, argument in arguments.items()}
-    found["emission"] = parts.emission.varying_shape()[-1:]
-    return {name: size[0] for name, size in found.items() if size and size[0] != 1}
+def _over_time(parts: Parts, observation: np.ndarray) -> list[np.ndarray]:
+    """Return the moves and one observation's log densities as they are now, with time last."""
+    table = pt.atleast_2d(parts.chain().table).swapaxes(-1, -2)
+    return [current_value(tensor) for tensor in (table, parts.emission.at_one_value(observation))]
 
 
 class Future:
@@ -38,20 +38,40 @@ class Future:
         self.shape = (*fit.axes.shape[:-1], len(fit.starts) * self.steps)
         check_size(self.shape, fit.parts.dynamics.cells)
         self.graph = Graph(fit.draws, fit.rv, data)
+        self._warn_of_unused_data()
         self.parts = self._extended()
         series = pt.constant(np.repeat(np.arange(len(fit.starts)), self.steps))
         self.parts = replace(self.parts, series=series)
         self._moves = self.graph.compile(("moves", self.shape, self.steps), self._build_moves)
 
-    def _covariates(self, name: str) -> list[Tensor]:
-        """Return what may bring time into an argument, among the model's own variables."""
+    def _leaves(self, name: str | None = None) -> list[Tensor]:
+        """Return the model's variables that go into one argument, or into any."""
         parts = self.fit.rv.owner.op.parts(self.fit.rv.owner.inputs)
-        tensors = (
-            [parts.parameters[name]] if name in parts.parameters else parts.emission.components
-        )
-        leaves = [v for v in self.graph.leaves(list(tensors)) if isinstance(v, pt.TensorVariable)]
-        given = self.graph.stand_ins.keys() - self.graph.free.keys()
-        return [v for v in leaves if v in given or self.past_rows in known_shape(v)]
+        each = {key: [value] for key, value in parts.parameters.items()}
+        each["emission"] = list(parts.emission.components)
+        leaves = self.graph.leaves(tensors_of(parts) if name is None else each[name])
+        return [leaf for leaf in leaves if isinstance(leaf, pt.TensorVariable)]
+
+    def _covariates(self, name: str) -> list[Tensor]:
+        """Return what may bring time into an argument."""
+        return [leaf for leaf in self._leaves(name) if self.past_rows in known_shape(leaf)]
+
+    def _warn_of_unused_data(self) -> None:
+        observed = self.graph.leaves([self.fit.model.rvs_to_values[self.fit.rv]])
+        for leaf in (self.graph.stand_ins.keys() & set(observed)) - set(self._leaves()):
+            message = (
+                f"data[{leaf.name!r}] is not used. To forecast from other data, pass `observed=`."
+            )
+            warnings.warn(message, stacklevel=2)
+
+    def _varying(self) -> list[str]:
+        """Name the arguments that vary in time."""
+        parts = self.fit.parts
+        arguments = parts.dynamics.arguments(parts.parameters)
+        sizes = {name: argument.against_data[-1:] for name, argument in arguments.items()}
+        sizes["emission"] = lengths(parts.emission.at_one_value(self.fit.one_observation))[-1:]
+        told = known if self.past_rows > 1 else static
+        return [name for name, size in sizes.items() if size and told(size) != (1,)]
 
     def _carry_over(self, names: list[str]) -> None:
         """Extend constants and indices that are the same all along each series: `P[subject]`."""
@@ -69,39 +89,42 @@ class Future:
                     )
 
     def _extended(self) -> Parts:
-        varying = list(_time_lengths(self.fit.parts))
+        varying = self._varying()
         if len(self.fit.starts) > 1:
             self._carry_over(varying)
-        given, rows = set(self.graph.stand_ins), self.shape[-1]
-        try:
-            parts = self.graph.parts(with_options=False)
-            found = {name: known((size,))[0] for name, size in _time_lengths(parts).items()}
-        except (ValueError, TypeError, AssertionError):  # PyTensor's, on lengths that disagree
-            found = dict.fromkeys(varying)
-        for name in varying:
-            covariates = self._covariates(name)
-            stale = [leaf for leaf in covariates if leaf not in given]
-            # A length can match by chance: the future's may be the past's, and that may be K.
-            by_chance = self.past_rows == self.fit.states and len(stale) < len(covariates)
-            must_be_stale = rows == self.past_rows and not by_chance
-            if stale and (must_be_stale or found.get(name, rows) != rows or not self._runs(name)):
-                raise ValueError(self._cannot_extend(name, stale))
-            if found.get(name, rows) != rows:
-                shapes = {leaf.name: known_shape(self.graph.stand_ins[leaf]) for leaf in covariates}
-                raise ValueError(f"{name} needs {self._rows_needed}, but data has shapes {shapes}.")
-        return parts
+        given = dict(self.graph.stand_ins)
+        if varying and not any(self._goes_on_from_the_past(given, side) for side in (0, -1)):
+            raise ValueError(self._cannot_extend(varying, given))
+        return self.graph.parts(with_options=False)
 
-    def _runs(self, name: str) -> bool:
-        parts = self.graph.parts(with_options=False)
-        tensors = [parts.parameters[name]] if name in parts.parameters else tensors_of(parts)
+    def _goes_on_from_the_past(self, given: dict[Tensor, Tensor], side: int) -> bool:
+        """Whether the future rows alone give what they give when they follow the past ones.
+
+        Of several axes that could be time in one array, `side` takes the first or the last.
+        """
+        rows, whole = self.shape[-1], Graph(self.fit.draws, self.fit.rv, None)
         try:
-            for tensor in tensors:
-                current_value(tensor)
-        except (ValueError, AssertionError):
+            for leaf, stand_in in given.items():
+                past, future = current_value(leaf), stand_in.get_value()
+                pairs = enumerate(zip(past.shape, future.shape, strict=True))
+                axes = [axis for axis, pair in pairs if pair == (self.past_rows, rows)]
+                joined = np.concatenate([past, future], axes[side]) if axes else future
+                whole.stand_ins[leaf] = holding(joined, stand_in.type)
+            alone, following = (
+                _over_time(graph.parts(with_options=False), self.fit.one_observation)
+                for graph in (self.graph, whole)
+            )
+        except (ValueError, TypeError, AssertionError, IndexError):  # lengths that disagree
             return False
-        except NotImplementedError:  # an emission that cannot draw
-            pass
-        return True
+        before = _over_time(self.fit.parts, self.fit.one_observation)
+        return all(
+            old.shape[-1] == new.shape[-1] == both.shape[-1] == 1
+            or (
+                (new.shape[-1], both.shape[-1]) == (rows, self.past_rows + rows)
+                and np.allclose(new, both[..., -rows:], equal_nan=True)
+            )
+            for old, new, both in zip(before, alone, following, strict=True)
+        )
 
     @property
     def _rows_needed(self) -> str:
@@ -109,18 +132,32 @@ class Future:
         each = f" ({self.steps} for each of {count} series, series by series)" if count > 1 else ""
         return f"{self.shape[-1]} future rows{each}"
 
-    def _cannot_extend(self, name: str, stale: list[Tensor]) -> str:
-        if names := [leaf.name for leaf in stale if isinstance(leaf, SharedVariable)]:
-            return (
-                f"{name} varies in time through the pm.Data {', '.join(map(repr, names))}. "
-                f"Give {self._rows_needed} by `data={{{names[0]!r}: ...}}`."
+    def _cannot_extend(self, varying: list[str], given: dict[Tensor, Tensor]) -> str:
+        stale = [(name, v) for name in varying for v in self._covariates(name) if v not in given]
+        for name, leaf in stale:
+            if isinstance(leaf, SharedVariable):
+                return (
+                    f"{name} varies in time through the pm.Data {leaf.name!r}. "
+                    f"Give {self._rows_needed} by `data={{{leaf.name!r}: ...}}`."
+                )
+        for name in varying:
+            shapes = {v.name: known_shape(given[v]) for v in self._covariates(name) if v in given}
+            if any(self.shape[-1] not in shape for shape in shapes.values()):
+                return f"{name} needs {self._rows_needed}, but data has shapes {shapes}."
+        advice = (
+            "Hold each covariate's final values in a pm.Data, and give its future rows by `data=`."
+        )
+        for name, leaf in stale:
+            what = (
+                f"a constant of shape {leaf.data.shape}"
+                if isinstance(leaf, Constant)
+                else repr(leaf.name)
             )
-        if isinstance(stale[0], Constant):
-            return (
-                f"{name} varies in time through a constant of shape {stale[0].data.shape}, which "
-                "cannot be extended. Hold it in a pm.Data, and give its future rows by `data=`."
-            )
-        return f"{name} varies in time through {stale[0].name!r}, which has no future rows."
+            return f"{name} varies in time through {what}, which cannot be extended. {advice}"
+        return (
+            f"{' or '.join(varying)} is computed along time, as by a mean, a running sum, a lag or "
+            f"`arange`, so future rows alone do not give it. {advice}"
+        )
 
     def _build_moves(self) -> list[Tensor]:
         chain = self.parts.chain()

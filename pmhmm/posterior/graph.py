@@ -10,10 +10,10 @@ import pymc as pm
 import pytensor
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile import SharedVariable
-from pytensor.graph.traversal import ancestors, io_toposort
+from pytensor.graph.traversal import ancestors
 
 from pmhmm.distributions.hidden import HiddenStateRV, Parts
-from pmhmm.ops.layout import Tensor
+from pmhmm.ops.layout import Tensor, substituted
 from pmhmm.posterior.draws import Draws
 
 _compiled: WeakKeyDictionary[Tensor, dict[Hashable, Any]] = WeakKeyDictionary()
@@ -41,18 +41,6 @@ def tensors_of(parts: Parts) -> list[Tensor]:
     return [*parts.parameters.values(), *parts.emission.components]
 
 
-def substituted(tensors: list[Tensor], swaps: dict[Tensor, Tensor]) -> list[Tensor]:
-    """Rebuild graphs with some variables replaced. Unlike `graph_replace`, lengths may change."""
-    new = dict(swaps)
-    for node in io_toposort(list(swaps), tensors):
-        if any(old in new for old in node.inputs):
-            inputs = [new.get(old, old) for old in node.inputs]
-            outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
-            for old, output in zip(node.outputs, outputs, strict=True):
-                new.setdefault(old, output)
-    return [new.get(tensor, tensor) for tensor in tensors]
-
-
 def holding(value: Any, like: Any = None) -> Tensor:
     """Return a stand-in that holds a value now, and is an argument of what is compiled later."""
     return pytensor.shared(np.array(value), shape=None if like is None else like.shape)
@@ -61,15 +49,24 @@ def holding(value: Any, like: Any = None) -> Tensor:
 class Graph:
     """Replaces free variables, and any data that a call overrides, by stand-ins."""
 
-    def __init__(self, draws: Draws, rv: Tensor, data: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, draws: Draws, rv: Tensor, data: Mapping[str, Any] | None, repeat: bool = False
+    ) -> None:
+        """With `repeat`, an axis of `data` that has shrunk to length 1 is broadcast."""
         self.draws, self.model, self.rv = draws, draws.model, rv
+        self.has_data = bool(data)
         self.free: dict[Tensor, np.ndarray] = {}
         self.stand_ins: dict[
             Any, Tensor
         ] = {}  # a variable of the model, or a name, to its stand-in
         for name, value in sorted((data or {}).items()):
             variable = self._data_variable(name)
-            self.stand_ins[variable] = holding(_converted(name, value, variable), variable.type)
+            values, old = _converted(name, value, variable), variable.get_value(borrow=True).shape
+            shape = [
+                1 if repeat and n == 1 != was else None
+                for n, was in zip(values.shape, old, strict=True)
+            ]
+            self.stand_ins[variable] = holding(values, variable.type.clone(shape=tuple(shape)))
 
     def _data_variable(self, name: str) -> Tensor:
         containers = {v.name: v for v in self.model.data_vars if isinstance(v, SharedVariable)}
@@ -156,7 +153,7 @@ def _converted(name: str, value: Any, variable: Tensor) -> np.ndarray:
         raise ValueError(
             f"data[{name!r}] has shape {values.shape}, but needs {variable.ndim} axes."
         )
-    if values.dtype.kind not in "biuf" or np.isnan(values).any():
+    if values.dtype.kind not in "biuf" or values.size == 0 or np.isnan(values).any():
         raise ValueError(f"data[{name!r}] must hold numbers, and no NaN.")
     converted = np.array(values, dtype=variable.dtype, order="C")
     if not variable.dtype.startswith("float") and (converted != values).any():

@@ -13,8 +13,9 @@ from scipy.optimize import linear_sum_assignment
 from pmhmm._compat import has_groups, set_group
 from pmhmm.kernels.likelihood import log_likelihood
 from pmhmm.ops.layout import Tensor
+from pmhmm.posterior.arguments import Source, public
 from pmhmm.posterior.axes import Axes
-from pmhmm.posterior.fit import Fit, Source, public
+from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.symmetry import StateAxes, state_axes
 
 _R_HAT_LIMIT = 1.1
@@ -64,7 +65,7 @@ def _sort_key(fit: Fit, by: Any, axes: Callable[[], dict[Tensor, StateAxes]]) ->
             wanted = (*fit.draws.shape, fit.states)
             raise ValueError(f"by returned shape {np.shape(key)}, but must return {wanted}.")
         return np.reshape(np.asarray(key), (-1, fit.states))
-    if not isinstance(by, str) or by not in fit.model.named_vars:
+    if not isinstance(by, str) or not {by, fit.model.name_for(by)} & fit.model.named_vars.keys():
         raise ValueError(f"by is {by!r}, but must be a function or name a variable of the model.")
     variable = fit.model[by]
     values = fit.draws.of(variable)

@@ -11,8 +11,9 @@ from pmhmm.inputs.probe import known
 from pmhmm.kernels import structure as seam
 from pmhmm.ops.checks import obeying
 from pmhmm.ops.layout import Shape, Tensor, broadcast, lengths
+from pmhmm.posterior.arguments import Source, positive, public
 from pmhmm.posterior.axes import Axes, model_axis
-from pmhmm.posterior.fit import Fit, Source, positive, public
+from pmhmm.posterior.fit import Fit
 
 
 def _summing(group: np.ndarray, groups: int) -> sparse.csr_array:

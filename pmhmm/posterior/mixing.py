@@ -25,7 +25,9 @@ def _on_the_line(tail: Callable[..., Tensor], at_infinity: tuple[float, float]) 
         finite = pt.switch(pt.isinf(value), 0, value)
         if not dist.dtype.startswith("float"):
             finite = pt.floor(finite).astype("int64")
-        return pt.switch(pt.isinf(value), pt.switch(value < 0, *at_infinity), tail(dist, finite))
+        found = tail(dist, finite)
+        found = pt.switch(pt.isnan(found), -np.inf, found)  # one minus a cdf that rounds above 1
+        return pt.switch(pt.isinf(value), pt.switch(value < 0, *at_infinity), found)
 
     return function
 
@@ -45,15 +47,10 @@ def by_state(graph: Graph, parts: Parts, what: str, ndim: int) -> Callable[..., 
     emission = parts.emission
     if what != "logp" and emission.support.event_ndim:
         raise ValueError("that needs a cdf, which a multivariate emission does not have.")
+    if what != "logp" and not emission.has_cdf:
+        raise ValueError("that needs the emission's cdf, which PyMC cannot compute for arrays.")
     kind = pt.TensorType("float64", (None,) * (ndim + emission.support.event_ndim))
-    try:
-        function = graph.compile(
-            what, lambda x: [emission.by_state(_FUNCTIONS[what], x)[0]], (kind,)
-        )
-    except NotImplementedError as error:
-        raise ValueError(
-            f"that needs the emission's cdf, which PyMC does not have: {error}"
-        ) from error
+    function = graph.compile(what, lambda x: [emission.by_state(_FUNCTIONS[what], x)[0]], (kind,))
     return lambda number, values: function(number, values)[0]
 
 

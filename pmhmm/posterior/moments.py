@@ -8,9 +8,10 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pmhmm.ops.layout import Tensor
+from pmhmm.posterior.arguments import Source, public
 from pmhmm.posterior.axes import Axes
 from pmhmm.posterior.emission_moments import mean_and_covariance
-from pmhmm.posterior.fit import Fit, Source, public
+from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.long_run import LongRun
 
 

@@ -8,8 +8,9 @@ from scipy.special import ndtri_exp
 
 from pmhmm._compat import group, has_groups, set_group
 from pmhmm.kernels.weights import OTHERS, PREDICTED, state_weights
+from pmhmm.posterior.arguments import Source, one_of, public
 from pmhmm.posterior.axes import Axes
-from pmhmm.posterior.fit import Fit, Source, one_of, public
+from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.mixing import by_state, log_mix
 
 _GIVEN = {"loo": OTHERS, "one_step": PREDICTED}

@@ -15,8 +15,9 @@ from pmhmm.distributions.semi_markov import SemiMarkov
 from pmhmm.kernels.compilation import run
 from pmhmm.kernels.likelihood import log_likelihood
 from pmhmm.ops.layout import Tensor
+from pmhmm.posterior.arguments import Source, positive, public
 from pmhmm.posterior.axes import Axes
-from pmhmm.posterior.fit import Fit, Source, positive, public
+from pmhmm.posterior.fit import Fit
 
 _MOST_WORK = 20_000_000  # rows times cells in the reference
 _LONGEST = 5_000

@@ -16,7 +16,7 @@ from pmhmm.inputs.errors import blaming
 from pmhmm.inputs.observed import fill_gaps
 from pmhmm.inputs.probe import current_value, known
 from pmhmm.ops.layout import Tensor
-from pmhmm.posterior.fit import in_context, positive
+from pmhmm.posterior.arguments import in_context, positive
 
 Point = dict[str, np.ndarray]
 _SAME_MODE = 0.01  # in log posterior
@@ -88,7 +88,7 @@ def _split(values: np.ndarray, states: int, rng: np.random.Generator) -> np.ndar
 def _guided_start(model: pm.Model) -> Callable[[Point, np.random.Generator], Point]:
     """Return a function that fits the emissions to a random guess at the states."""
     logp, weights, data = model.varlogp, [], []
-    for rv in model.observed_RVs:
+    for rv in dict.fromkeys(model.observed_RVs):
         if isinstance(rv.owner.op, HiddenStateRV):
             value, inputs = model.rvs_to_values[rv], model.replace_rvs_by_values(rv.owner.inputs)
             parts = rv.owner.op.parts(inputs)
@@ -131,7 +131,8 @@ def find_starts(
             raise ValueError("the model has no continuous free variables.")
     rng = np.random.default_rng(random_seed)
     initial = model.initial_point(random_seed=int(rng.integers(2**30)))
-    climb, guided = _climber(model, model.logp(), []), _guided_start(model)
+    terms = list(dict.fromkeys(model.basic_RVs + model.potentials))  # PyMC 5 can list one twice
+    climb, guided = _climber(model, model.logp(terms), []), _guided_start(model)
     ends = [climb(initial, steps=2000)]
     for number in range(1, searches):
         point = initial | {

@@ -11,7 +11,8 @@ from pmhmm.distributions.hidden import Parts
 from pmhmm.kernels.decode import decode
 from pmhmm.kernels.likelihood import log_likelihood
 from pmhmm.kernels.weights import FILTERED, PREDICTED, state_weights
-from pmhmm.posterior.fit import Fit, Source, one_of, public
+from pmhmm.posterior.arguments import Source, one_of, public
+from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.graph import Graph
 
 

@@ -103,36 +103,45 @@ def _of_the_variable(fit: Fit, with_init: bool) -> dict[Tensor, StateAxes] | Non
     return _search(fit, {}, list(fit.graph.free), follows)
 
 
-def _parents(fit: Fit, rv: Tensor) -> list[Tensor]:
-    return [leaf for leaf in fit.graph.leaves(rv.owner.inputs) if leaf in fit.model.free_RVs]
+def _involved(fit: Fit, term: Tensor) -> list[Tensor]:
+    """Return the free variables in a random variable's density or in a potential."""
+    leaves = fit.graph.leaves([term, *term.owner.inputs])
+    return [leaf for leaf in leaves if leaf in fit.model.free_RVs]
+
+
+def _keeping(
+    fit: Fit, terms: list[Tensor], found: dict[Tensor, StateAxes], unknown: list[Tensor]
+) -> dict[Tensor, StateAxes] | None:
+    """Search for axes of the unknown variables under which some terms of the logp stay the same."""
+    logps = []
+    for term in terms:
+        value, *inputs = fit.graph.cut([term, *term.owner.inputs])
+        if term in fit.model.basic_RVs:
+            value = pm.logp(term.owner.clone_with_new_inputs(inputs).outputs[term.index], value)
+        logps.append(value.sum())
+    evaluate = fit.graph.compile(("terms", *(term.name for term in terms)), lambda: logps)
+    return _search(
+        fit, found, unknown, lambda a, b, _: _close(np.array(evaluate(a)), np.array(evaluate(b)))
+    )
+
+
+def _touched(fit: Fit, terms: list[Tensor], found: dict[Tensor, StateAxes]) -> list[Tensor]:
+    moved = {rv for rv, axes in found.items() if axes != StateAxes()}
+    return [
+        t for t in dict.fromkeys(terms) if t is not fit.rv and moved.intersection(_involved(fit, t))
+    ]
 
 
 def _spread(fit: Fit, found: dict[Tensor, StateAxes]) -> bool:
     """Settle the variables that share a density with permuted ones, such as hyperparameters."""
-    moved = {rv for rv, axes in found.items() if axes != StateAxes()}
-    terms: list[Tensor] = []
-    unknown: dict[Tensor, None] = {}
-    for rv in fit.model.basic_RVs:
-        involved = _parents(fit, rv) + ([rv] if rv in fit.model.free_RVs else [])
-        new = [v for v in involved if v not in found]
-        if new and moved.intersection(involved):
-            terms.append(rv)
-            unknown |= dict.fromkeys(new)
-    if not terms:
-        return False
-    logps = []
-    for rv in terms:
-        value, *inputs = fit.graph.cut([rv, *rv.owner.inputs])
-        logps.append(pm.logp(rv.owner.clone_with_new_inputs(inputs).outputs[rv.index], value).sum())
-    evaluate = fit.graph.compile(("terms", *(rv.name for rv in terms)), lambda: logps)
-    settled = _search(
-        fit,
-        found,
-        list(unknown),
-        lambda a, b, _: _close(np.array(evaluate(a)), np.array(evaluate(b))),
-    )
-    found |= settled or {rv: _by_dims(fit, found, rv) for rv in unknown}
-    return True
+    touched = _touched(fit, fit.model.basic_RVs + fit.model.potentials, found)
+    terms = [term for term in touched if set(_involved(fit, term)) - found.keys()]
+    unknown = list(dict.fromkeys(v for t in terms for v in _involved(fit, t) if v not in found))
+    if terms:
+        found |= _keeping(fit, terms, found, unknown) or {
+            v: _by_dims(fit, found, v) for v in unknown
+        }
+    return bool(terms)
 
 
 def _by_dims(fit: Fit, found: dict[Tensor, StateAxes], rv: Tensor) -> StateAxes:
@@ -163,4 +172,8 @@ def state_axes(fit: Fit) -> dict[Tensor, StateAxes]:
         )
     while _spread(fit, found):
         pass
+    for term in _touched(fit, fit.model.observed_RVs + fit.model.potentials, found):
+        if _keeping(fit, [term], found, []) is None:
+            message = f"{term.name!r} tells the states apart, so new labels change its density."
+            warnings.warn(message, stacklevel=2)
     return found
