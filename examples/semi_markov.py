@@ -12,7 +12,10 @@ import pmhmm
 def build_model(semi_markov):
     returns = pmhmm.datasets.sp500()
     with pm.Model(coords={"day": returns.index, "state": ["calm", "turbulent"]}) as model:
-        sigma = pm.LogNormal("sigma", np.log([0.6, 1.4]), 0.2, dims="state")
+        ordered = pm.distributions.transforms.Ordered(positive=True)
+        sigma = pm.LogNormal(
+            "sigma", np.log([0.6, 1.4]), 0.2, dims="state", default_transform=ordered
+        )
         emission = pm.Normal.dist(pm.Normal("mu", 0, 0.2, dims="state"), sigma)
         stay = pm.LogNormal("stay", 3, 1, dims="state")  # the mean number of days after the first
         if semi_markov:
