@@ -1,4 +1,4 @@
-"""Time and memory against T, and the time to start. Each case runs in a process of its own."""
+"""Time and memory against T, and the time to start, beside `pm.Mixture`. Simulated data."""
 
 import resource
 import subprocess
@@ -25,32 +25,41 @@ def build(kind, steps):
     return model
 
 
-def measure(kind, steps):
+def start_up(kind, steps):
     start = time.perf_counter()
     call = timing.gradient_call(build(kind, steps))
     call()
     ready = time.perf_counter() - start
-    seconds = timing.seconds_per_call({kind: call}, rounds=30)[kind]
-    print(ready, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    for _ in range(5):
+        call()
+    print(ready, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 
 
-def second_run(kind, steps):
-    """The first run fills the disk caches."""
-    for _ in range(2):
-        output = subprocess.check_output([sys.executable, __file__, kind, str(steps)], text=True)
+def in_a_new_process(kind, steps):
+    output = subprocess.check_output([sys.executable, __file__, kind, str(steps)], text=True)
     return map(float, output.split())
+
+
+def compare():
+    timing.describe_machine()
+    # A child reports its parent's peak memory if that is higher, so these come first.
+    for kind in ("pmhmm", "mixture"):
+        in_a_new_process(kind, 1_000)  # fills the disk caches
+        (ready, small), (_, large) = (in_a_new_process(kind, n) for n in (1_000, 1_000_000))
+        print(
+            f"{kind}: a second run starts in {ready:.1f} s; a million steps add {large - small:.0f} MB"
+        )
+    calls = {
+        (kind, steps): timing.gradient_call(build(kind, steps))
+        for steps in (100, 1_000, 10_000, 100_000, 1_000_000)
+        for kind in ("pmhmm", "mixture")
+    }
+    for (kind, steps), seconds in timing.seconds_per_call(calls, burst=0.1).items():
+        print(f"{kind:8} T = {steps:>9,}{seconds * 1e6:>10,.0f} us")
 
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        measure(sys.argv[1], int(sys.argv[2]))
+        start_up(sys.argv[1], int(sys.argv[2]))
     else:
-        timing.describe_machine()
-        print(f"{'':8}{'T':>10}{'start, s':>10}{'gradient, us':>14}{'peak MB':>9}")
-        for kind in ("pmhmm", "mixture"):
-            for steps in (100, 1_000, 10_000, 100_000, 1_000_000):
-                ready, seconds, memory = second_run(kind, steps)
-                print(
-                    f"{kind:8}{steps:>10,}{ready:>10.1f}{seconds * 1e6:>14,.0f}{memory:>9.0f}",
-                    flush=True,
-                )
+        compare()
