@@ -49,7 +49,7 @@ if __name__ == "__main__":
     for call in calls.values():
         for theirs, ours in zip(call(), map(np.copy, calls["pmhmm"]()), strict=True):
             np.testing.assert_allclose(theirs, ours, rtol=1e-6)
-    # The exact scan has the right value, but zeros in the matrix make its gradient NaN.
+    # Only its value is compared: it differentiates the log of the matrix's zeros.
     exact = calls["scan, expanded, log space"] = timing.gradient_call(
         build(y, expanded_by=with_log_scan)
     )

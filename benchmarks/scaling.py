@@ -46,9 +46,8 @@ def compare():
     for kind in ("pmhmm", "mixture"):
         in_a_new_process(kind, 1_000)  # fills the disk caches
         (ready, small), (_, large) = (in_a_new_process(kind, n) for n in (1_000, 1_000_000))
-        print(
-            f"{kind}: a second run starts in {ready:.1f} s; a million steps add {large - small:.0f} MB"
-        )
+        print(f"{kind}: a second run starts in {ready:.1f} s")
+        print(f"{kind}: a million steps add {large - small:.0f} MB")
     calls = {
         (kind, steps): timing.gradient_call(build(kind, steps))
         for steps in (100, 1_000, 10_000, 100_000, 1_000_000)

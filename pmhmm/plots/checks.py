@@ -3,7 +3,7 @@
 from typing import Any, Unpack
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from pmhmm.plots import canvas
 from pmhmm.plots.canvas import OneSeries, Select
@@ -134,8 +134,8 @@ def plot_residuals(
     scores = np.where(np.isinf(scores), np.sign(scores) * 8.3, scores)  # where a cdf rounds to 1
     ranked = np.sort(scores[~np.isnan(scores)])
     ranks = np.arange(1, len(ranked) + 1)
-    low, middle, high = stats.norm.ppf(
-        stats.beta.ppf([[0.025], [0.5], [0.975]], ranks, ranks[::-1])
+    low, middle, high = scipy.stats.norm.ppf(
+        scipy.stats.beta.ppf([[0.025], [0.5], [0.975]], ranks, ranks[::-1])
     )
     axes = canvas.new_axes(ax, columns=2)
     left, right = np.ravel(axes)
@@ -144,7 +144,7 @@ def plot_residuals(
     left.plot(middle, middle, color=canvas.MODEL, linewidth=1)
     left.plot(middle, ranked, "o", color=canvas.DATA, markersize=3)
     left.set(xlabel="normal quantile", ylabel="pseudo-residual")
-    right.axhspan(*stats.norm.interval(0.95, scale=len(ranked) ** -0.5), **band)
+    right.axhspan(*scipy.stats.norm.interval(0.95, scale=len(ranked) ** -0.5), **band)
     _draw_sample_acf(right, scores, min(lags, len(scores) - 1))
     return axes
 

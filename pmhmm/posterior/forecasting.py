@@ -5,7 +5,6 @@ from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
-from scipy.optimize.elementwise import find_root
 
 from pmhmm.inputs.errors import blaming
 from pmhmm.kernels.compilation import run
@@ -199,6 +198,8 @@ def _invert(
         trial = high.copy()
         trial.flat[places] = x
         return np.tanh(excess(trial).flat[places])  # bounded, as -inf would stop the search
+
+    from scipy.optimize.elementwise import find_root  # slow to import, and only needed here
 
     tolerances = {"xrtol": 1e-12, "xatol": 1e-15 * np.abs(high - low).min()}
     places = (np.arange(low.size),)

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal, NamedTuple, Unpack
 
-import arviz as az
 import numpy as np
+import scipy
 import xarray as xr
-from scipy.optimize import linear_sum_assignment
 
 from pmhmm._compat import has_groups, set_group
 from pmhmm.kernels.likelihood import log_likelihood
@@ -44,7 +43,7 @@ def _match(fit: Fit) -> _Matching:
             logp, smoothed, *_ = fit.solve(
                 log_likelihood, number, fit.unit_weights, specialised=True
             )
-            order = linear_sum_assignment(common @ smoothed.T, maximize=True)[1]
+            order = scipy.optimize.linear_sum_assignment(common @ smoothed.T, maximize=True)[1]
             if is_first_pass:
                 common += smoothed[order]
             else:
@@ -171,6 +170,8 @@ class ModeCheck:
 
 
 def _largest_r_hat(values: np.ndarray, shape: tuple[int, ...]) -> float:
+    import arviz as az  # slow to import, and only needed here
+
     columns = values.reshape(*shape, -1)
     varying = columns[..., np.ptp(columns, axis=(0, 1)) > 1e-6 * np.abs(columns).max(axis=(0, 1))]
     if varying.size == 0:

@@ -7,9 +7,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import scipy
 from pymc.pytensorf import rewrite_pregrad
-from scipy.ndimage import uniform_filter1d
-from scipy.optimize import minimize
 
 from pmhmm.distributions.hidden import HiddenStateRV
 from pmhmm.inputs.errors import blaming
@@ -64,7 +63,7 @@ def _climber(
 
         start = np.concatenate([point[v.name].ravel() for v in moving])
         options = {"maxiter": steps, "ftol": 1e-13}
-        found = minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
+        found = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
         return -found.fun if found.fun < 1e100 else -np.inf, unpacked(found.x)
 
     return climb
@@ -78,7 +77,7 @@ def _split(values: np.ndarray, states: int, rng: np.random.Generator) -> np.ndar
     )
     if rng.random() < 0.25:
         score = np.abs(score - np.median(score))
-    score = uniform_filter1d(score, rng.choice([1, 1, 5, 15]), axis=-1)
+    score = scipy.ndimage.uniform_filter1d(score, rng.choice([1, 1, 5, 15]), axis=-1)
     levels = np.cumsum(rng.dirichlet(np.full(states, 3.0)))[:-1]
     evenly = np.ptp(score) * levels + score.min()
     guess = np.searchsorted(np.quantile(score, levels) if rng.random() < 0.5 else evenly, score)
