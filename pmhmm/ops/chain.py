@@ -1,6 +1,6 @@
 """A chain in a PyTensor graph: from the user's shape rule to the kernels' flat panels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, NamedTuple
 
@@ -95,6 +95,10 @@ class Chain:
         inputs = (self.densities(log_emission, shape), *self.panel(shape), NO_WEIGHTS)
         logp = Likelihood(self.structure)(*inputs).reshape((*shape[:-1], -1)).sum(axis=-1)
         return obeying(logp.astype(config.floatX), self.rules, is_logp=True)
+
+    def without_start_rules(self) -> "Chain":
+        """Return the chain for uses that never read `init`, such as a forecast."""
+        return replace(self, rules=[rule for rule in self.rules if not rule.about_start])
 
     def checked_panel(self, shape: Shape) -> Panel:
         """Like `panel`, and a broken rule is an error."""

@@ -40,7 +40,7 @@ def _weighted_densities(one: OneSeries, grid: np.ndarray) -> np.ndarray:
         np.broadcast_to(grid, (*outer, len(grid))).transpose(-1, *range(len(outer)))
     )
     at: Any = (..., *(one.places[dim] for dim in fit.axes.dims[:-1]), one.rows)
-    numbers = np.unique(np.linspace(0, len(fit.draws) - 1, _MOST_DRAWS).astype(int))
+    numbers = fit.draws.spread(_MOST_DRAWS)
     total = np.zeros((fit.states, len(grid)))
     for number in numbers:
         weights = smoothed(number).reshape(-1, *fit.axes.shape)[at] * present / present.sum()

@@ -119,6 +119,10 @@ class Draws:
                 return
             yield number
 
+    def spread(self, most: int) -> np.ndarray:
+        """Return the numbers of up to that many draws, evenly spaced."""
+        return np.unique(np.linspace(0, len(self) - 1, most).astype(int))
+
     def describe(self, number: int) -> str:
         """Say which draw that is, for an error message."""
         places = (

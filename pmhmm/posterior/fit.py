@@ -92,14 +92,15 @@ class Fit:
         self._value = self.graph.stand_ins["observed"] = holding(values, kind)
         self.labels = self.labels._replace(time=time_index(observed, self.support, dims))
         self._new_labels = leading_indexes(observed, self.support, dims)
-        self._check_same_series(outer, series, has_data=self.graph.has_data)
+        if not self.graph.has_data:
+            self._check_same_series(outer, series)
         if series is not None:
             codes, names = read_series(np.asarray(series))
             self.graph.stand_ins["series"] = holding(codes.data)
             self.parts = replace(self.parts, series=self.graph.stand_ins["series"])
             self.labels = self.labels._replace(series=names)
 
-    def _check_same_series(self, ndim: int, series: Any, has_data: bool) -> None:
+    def _check_same_series(self, ndim: int, series: Any) -> None:
         """Refuse new labels for rows or series whose parameters go by position."""
         arguments = [*self.parts.dynamics.arguments(self.parts.parameters).values()]
         arguments += self.parts.emission.arguments(self.parts.dynamics.states)
@@ -107,17 +108,12 @@ class Fit:
         dims = variable_axes(self.model, self.name, known_shape(self._value)).dims  # type: ignore[arg-type]
         for axis, labels in self._new_labels.items():
             fitted = self.model.coords.get(dims[axis])
-            if (
-                sizes[axis] != 1
-                and fitted is not None
-                and list(fitted) != list(labels)
-                and not has_data
-            ):
+            if sizes[axis] != 1 and fitted is not None and list(fitted) != list(labels):
                 raise ValueError(
                     f"observed has other labels for {dims[axis]!r} than the model, or another "
                     "order, but the parameters differ along it. Use the model's labels and order."
                 )
-        if series is None or self.labels.series is None or has_data or sizes[-1] != len(series):
+        if series is None or self.labels.series is None or sizes[-1] != len(series):
             return
         fitted = np.repeat(self.labels.series, np.diff([*self._first_rows(), len(series)]))
         if sizes[-1] != 1 and list(fitted) != list(series):

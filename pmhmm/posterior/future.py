@@ -15,7 +15,6 @@ from pmhmm.inputs.probe import current_value, known, known_shape
 from pmhmm.inputs.shapes import check_size
 from pmhmm.kernels.weights import FILTERED, state_weights
 from pmhmm.ops.chain import Panel
-from pmhmm.ops.checks import obeying
 from pmhmm.ops.layout import Tensor, lengths, static
 from pmhmm.posterior.arguments import positive
 from pmhmm.posterior.axes import Axes, continued
@@ -160,10 +159,8 @@ class Future:
         )
 
     def _build_moves(self) -> list[Tensor]:
-        chain = self.parts.chain()
-        table, which, *_ = chain.panel(self.shape)
-        rules = [rule for rule in chain.rules if not rule.about_start]
-        return [obeying(table, rules, is_logp=False), which]
+        panel = self.parts.chain().without_start_rules().checked_panel(self.shape)
+        return [panel.table, panel.which]
 
     def panel(self, number: int) -> Panel:
         """Return one draw's chain for `steps` + 1 rows of each series: its last row, and on."""

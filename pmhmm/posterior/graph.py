@@ -56,9 +56,8 @@ class Graph:
         self.draws, self.model, self.rv = draws, draws.model, rv
         self.has_data = bool(data)
         self.free: dict[Tensor, np.ndarray] = {}
-        self.stand_ins: dict[
-            Any, Tensor
-        ] = {}  # a variable of the model, or a name, to its stand-in
+        # From a variable of the model, or a name, to its stand-in.
+        self.stand_ins: dict[Any, Tensor] = {}
         for name, value in sorted((data or {}).items()):
             variable = self._data_variable(name)
             values, old = _converted(name, value, variable), variable.get_value(borrow=True).shape

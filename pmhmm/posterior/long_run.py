@@ -34,7 +34,7 @@ class LongRun:
     """The distinct cases of a chain: one, or one for each series or time along which it varies."""
 
     def __init__(self, fit: Fit, *also_varying: Shape) -> None:
-        self.fit, chain = fit, fit.parts.chain()
+        self.fit, chain = fit, fit.parts.chain().without_start_rules()
         self.edges = seam.edges(seam.sized(chain.structure, fit.states))
         source, target, _, state = self.edges
         self.by_source, self.by_target = _summing(source, len(state)), _summing(target, len(state))
@@ -42,10 +42,9 @@ class LongRun:
         self._by_pair = _summing(state[source] * fit.states + state[target], fit.states**2)
         outer = broadcast((1,) * len(fit.axes.dims), lengths(chain.table)[:-1], *also_varying)
         self.outer = tuple(size or 1 for size in known(outer))
-        rules = [rule for rule in chain.rules if not rule.about_start]
 
         def build() -> list[Tensor]:
-            table = obeying(chain.table, rules, is_logp=False)
+            table = obeying(chain.table, chain.rules, is_logp=False)
             return [table, *fit.parts.dynamics.long_run(fit.parts.parameters)]
 
         self._table = fit.graph.compile("table", build)

@@ -107,7 +107,7 @@ def check_grid(
     if not tolerance > 0:
         raise ValueError(f"tolerance is {tolerance}, but must be positive.")
     fit = Fit(idata, **source)
-    numbers = np.unique(np.linspace(0, len(fit.draws) - 1, positive("draws", draws)).astype(int))
+    numbers = fit.draws.spread(positive("draws", draws))
     dynamics, found = fit.parts.dynamics, {}
     errors, converged, advice = np.zeros(len(numbers)), True, f"{fit.name!r} approximates nothing."
     if isinstance(dynamics, SemiMarkov):
