@@ -1,6 +1,5 @@
 """Forecasts from the end of the data: as random paths, and as exact distributions."""
 
-from collections.abc import Callable
 from typing import Any, Unpack
 
 import numpy as np
@@ -15,7 +14,7 @@ from pmhmm.posterior.arguments import Source, public
 from pmhmm.posterior.axes import Axes
 from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.future import Future
-from pmhmm.posterior.mixing import by_state, log_mix
+from pmhmm.posterior.mixing import by_state, invert, log_mix
 from pmhmm.posterior.states import emitter
 
 
@@ -166,7 +165,7 @@ class Predictive:
                 np.log(levels).reshape(-1, *[1] * len(self._axes.dims)), axes.shape
             )
             seen = self._fit.observations[0]
-            found = _invert(
+            found = invert(
                 lambda x: self._mixed("logcdf", x) - target,
                 np.full(axes.shape, seen.min(), float),
                 np.full(axes.shape, seen.max(), float),
@@ -174,37 +173,6 @@ class Predictive:
             )
         result = self._fit.labelled(found, axes, self._fit.name, per_draw=False)
         return result if levels.ndim else result.isel(quantile=0)
-
-
-def _invert(
-    excess: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray, whole: bool
-) -> np.ndarray:
-    """Return the least x with `excess(x) >= 0`, element by element, from a guessed range."""
-    for bound, direction in ((low, -1), (high, 1)):
-        stride = np.where(high > low, high - low, 1.0)
-        while (short := (excess(bound) < 0) == (direction > 0)).any():
-            bound += direction * stride * short
-            stride *= 4
-            if np.abs(bound).max() > (2.0**53 if whole else 1e300):
-                raise ValueError("the emission's cdf does not reach that level.")
-    if whole:
-        while (high - low > 1).any():
-            middle = np.floor((low + high) / 2)
-            reached = excess(middle) >= 0
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return high.astype("int64")
-
-    def unfinished(x: np.ndarray, places: np.ndarray) -> np.ndarray:
-        trial = high.copy()
-        trial.flat[places] = x
-        return np.tanh(excess(trial).flat[places])  # bounded, as -inf would stop the search
-
-    from scipy.optimize.elementwise import find_root  # slow to import, and only needed here
-
-    tolerances = {"xrtol": 1e-12, "xatol": 1e-15 * np.abs(high - low).min()}
-    places = (np.arange(low.size),)
-    found = find_root(unfinished, (low.ravel(), high.ravel()), args=places, tolerances=tolerances)
-    return found.x.reshape(low.shape)
 
 
 @public

@@ -58,3 +58,34 @@ def log_mix(weights: np.ndarray, logs: np.ndarray) -> np.ndarray:
     """Return log Σ weights × exp(logs) over the first axis."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.logaddexp.reduce(np.where(weights > 0, np.log(weights) + logs, -np.inf), axis=0)
+
+
+def invert(
+    excess: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray, whole: bool
+) -> np.ndarray:
+    """Return the least x with `excess(x) >= 0`, element by element, from a guessed range."""
+    for bound, direction in ((low, -1), (high, 1)):
+        stride = np.where(high > low, high - low, 1.0)
+        while (short := (excess(bound) < 0) == (direction > 0)).any():
+            bound += direction * stride * short
+            stride *= 4
+            if np.abs(bound).max() > (2.0**53 if whole else 1e300):
+                raise ValueError("the emission's cdf does not reach that level.")
+    if whole:
+        while (high - low > 1).any():
+            middle = np.floor((low + high) / 2)
+            reached = excess(middle) >= 0
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return high.astype("int64")
+
+    def unfinished(x: np.ndarray, places: np.ndarray) -> np.ndarray:
+        trial = high.copy()
+        trial.flat[places] = x
+        return np.tanh(excess(trial).flat[places])  # bounded, as -inf would stop the search
+
+    from scipy.optimize.elementwise import find_root  # slow to import, and only needed here
+
+    tolerances = {"xrtol": 1e-12, "xatol": 1e-15 * np.abs(high - low).min()}
+    places = (np.arange(low.size),)
+    found = find_root(unfinished, (low.ravel(), high.ravel()), args=places, tolerances=tolerances)
+    return found.x.reshape(low.shape)
