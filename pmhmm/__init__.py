@@ -6,7 +6,9 @@ from pmhmm.distributions.hsmm import HSMM
 from pmhmm.distributions.marginal import marginal_logp
 from pmhmm.plots.chain import plot_dwell, plot_transitions
 from pmhmm.plots.checks import plot_acf, plot_emissions, plot_residuals
+from pmhmm.plots.risk import plot_backtest
 from pmhmm.plots.series import plot_forecast, plot_states
+from pmhmm.posterior.backtesting import backtest
 from pmhmm.posterior.forecasting import forecast, predictive
 from pmhmm.posterior.labels import check_modes, relabel
 from pmhmm.posterior.long_run import dwell_times, expected_transitions, occupancy
@@ -22,6 +24,7 @@ __all__ = [
     "HMM",
     "HSMM",
     "acf",
+    "backtest",
     "check_grid",
     "check_modes",
     "datasets",
@@ -35,6 +38,7 @@ __all__ = [
     "moments",
     "occupancy",
     "plot_acf",
+    "plot_backtest",
     "plot_dwell",
     "plot_emissions",
     "plot_forecast",

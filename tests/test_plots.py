@@ -65,6 +65,15 @@ def test_acf(model):
     np.testing.assert_allclose(sample_acf(np.array([1.0, 2, 3, 4]), 2), [0.25, -0.3])
 
 
+def test_backtest(model):
+    ax, found = pmhmm.plot_backtest({}, 1, 0.4), pmhmm.backtest({}, 1, 0.4)
+    data, limit, exceptions = ax.lines
+    np.testing.assert_array_equal(data.get_ydata(), Y[1:])
+    np.testing.assert_array_equal(limit.get_ydata(), found["value_at_risk"])
+    assert list(exceptions.get_xdata()) == [DAYS[5]]
+    assert ax.get_title("right") == "1 in 6, against 2.4 expected; zone: green"
+
+
 def test_transitions(model):
     np.testing.assert_allclose(pmhmm.plot_transitions({}).images[0].get_array(), P)
 
@@ -78,7 +87,10 @@ def test_one_series_of_a_panel_on_given_axes(name, layout):
         with pm.Model(coords={"who": list("ab"), "t": range(4)}):
             pmhmm.HMM("y", P, pm.Normal.dist(pm.Flat("mu", shape=2)), observed=y, **options)
             axes = plt.subplots(1, 2 if name == "plot_residuals" else 1)[1]
-            assert getattr(pmhmm, name)(draws, select=select, ax=axes) is axes
+            more = {}
+            if name == "plot_backtest":
+                more = {"start": 1, "observed": y, "series": options.get("series")}
+            assert getattr(pmhmm, name)(draws, **more, select=select, ax=axes) is axes
         ax = np.ravel(axes)[0]
         ax.figure.canvas.draw()
         return np.concatenate(

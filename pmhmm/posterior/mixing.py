@@ -61,16 +61,25 @@ def log_mix(weights: np.ndarray, logs: np.ndarray) -> np.ndarray:
 
 
 def invert(
-    excess: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray, whole: bool
+    excess: Callable[[np.ndarray], np.ndarray],
+    low: np.ndarray,
+    high: np.ndarray,
+    whole: bool,
+    tolerance: float = 0.0,
 ) -> np.ndarray:
-    """Return the least x with `excess(x) >= 0`, element by element, from a guessed range."""
+    """Return the least x with `excess(x) >= 0`, element by element, from a guessed range.
+
+    Unless x is `whole`, an excess within `tolerance` of 0 ends an element's search.
+    """
+    at_ends = []
     for bound, direction in ((low, -1), (high, 1)):
         stride = np.where(high > low, high - low, 1.0)
-        while (short := (excess(bound) < 0) == (direction > 0)).any():
+        while (short := ((at_end := excess(bound)) < 0) == (direction > 0)).any():
             bound += direction * stride * short
             stride *= 4
             if np.abs(bound).max() > (2.0**53 if whole else 1e300):
                 raise ValueError("the emission's cdf does not reach that level.")
+        at_ends.append((bound, at_end))
     if whole:
         while (high - low > 1).any():
             middle = np.floor((low + high) / 2)
@@ -78,14 +87,18 @@ def invert(
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         return high.astype("int64")
 
+    trial = high.copy()  # a finished element stays as it is, so that `excess` can skip it
+
     def unfinished(x: np.ndarray, places: np.ndarray) -> np.ndarray:
-        trial = high.copy()
         trial.flat[places] = x
-        return np.tanh(excess(trial).flat[places])  # bounded, as -inf would stop the search
+        # The search begins by asking for both ends again.
+        seen = [at_end for bound, at_end in at_ends if np.array_equal(bound, trial)]
+        values = seen[0] if seen else excess(trial)
+        return np.tanh(values.flat[places])  # bounded, as -inf would stop the search
 
     from scipy.optimize.elementwise import find_root  # slow to import, and only needed here
 
-    tolerances = {"xrtol": 1e-12, "xatol": 1e-15 * np.abs(high - low).min()}
+    tolerances = {"xrtol": 1e-12, "xatol": 1e-15 * np.abs(high - low).min(), "fatol": tolerance}
     places = (np.arange(low.size),)
     found = find_root(unfinished, (low.ravel(), high.ravel()), args=places, tolerances=tolerances)
     return found.x.reshape(low.shape)

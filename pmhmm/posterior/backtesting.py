@@ -1,0 +1,243 @@
+"""One-step value at risk over the later part of the data, and tests of how it did."""
+
+import warnings
+from datetime import date
+from numbers import Real
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import bdtr
+
+from pmhmm.inputs.probe import known
+from pmhmm.kernels.weights import PREDICTED, state_weights
+from pmhmm.posterior.arguments import Source, positive, public
+from pmhmm.posterior.fit import Fit, check_result_size
+from pmhmm.posterior.mixing import by_state, invert, log_mix
+from pmhmm.posterior.pointwise import _normal_score
+
+_YELLOW, _RED = 0.95, 0.9999  # the binomial cdf at which each Basel zone begins
+_PILOT_DRAWS, _PILOT_ODDS = 3, 1.25  # a few draws' quantiles at these odds on alpha make a bracket
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+def _locate(labels: pd.Index, start: Any) -> tuple[int, bool]:
+    """Return a series' first row from that label on, and whether its labels span that one."""
+    if labels.inferred_type == "date":
+        labels = pd.DatetimeIndex(labels)
+    dated = isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
+    if dated and (_is_whole(start) or type(start) is date):
+        start = str(start)  # which pandas reads as a year or a day
+    if start in labels:
+        return int(np.arange(len(labels))[labels.get_loc(start)].min()), True
+    measured = dated or labels.dtype.kind in ("iufm" if _is_whole(start) else "fm")
+    if not (measured and labels.is_monotonic_increasing):
+        return len(labels), False
+    row = int(labels.slice_locs(start)[0])
+    return row, 0 < row < len(labels)
+
+
+def rows_from(fit: Fit, start: Any) -> np.ndarray:
+    """Return the numbers of the rows from `start` on, in each long-format series."""
+    labels = fit.times[1]
+    each = np.split(np.arange(len(labels)), fit.starts[1:])
+    longest = max(map(len, each))
+    if _is_whole(start) and -longest <= start < longest:
+        return np.concatenate([rows[start:] for rows in each])
+    try:
+        places = [_locate(labels[rows], start) for rows in each]
+    except (TypeError, ValueError, KeyError, pd.errors.InvalidIndexError):
+        places = []  # not comparable with the labels
+    if isinstance(start, bool) or not any(spanned for _, spanned in places):
+        raise ValueError(
+            f"start is {start!r}, but must be a position from {-longest} to {longest - 1} or a "
+            f"time label. Those run from {labels[0]} to {labels[-1]}."
+        )
+    return np.concatenate([rows[first:] for rows, (first, _) in zip(each, places, strict=True)])
+
+
+class OneStep:
+    """The distribution of some rows given their past, mixed over states and some draws."""
+
+    def __init__(self, fit: Fit, rows: np.ndarray, draws: int) -> None:
+        self.fit, self.rows, self.y = fit, rows, fit.observations[0][..., rows].astype(float)
+        self._tails = {
+            what: by_state(fit.graph, fit.parts, what, 1 + len(fit.axes.shape))
+            for what in ("logcdf", "logccdf")
+        }
+        self._varies = any(
+            known((1, *argument.against_data))[-1] != 1
+            for argument in fit.parts.emission.arguments(fit.parts.dynamics.states)
+        )
+        chosen = fit.draws.spread(min(draws, len(fit.draws)))
+        check_result_size(len(chosen), (fit.states, *self.y.shape))
+        self._weights: dict[int, np.ndarray] = {}  # by draw, (K, 1, ..., rows)
+        self._log_density = np.full(self.y.shape, -np.inf)  # summed over the draws
+        for number in filter(set(chosen).__contains__, fit.numbers()):
+            _, weights, terms, _ = fit.solve(state_weights, number, PREDICTED)
+            self._weights[number] = weights.reshape(-1, 1, *fit.axes.shape).take(rows, axis=-1)
+            terms = terms.reshape(fit.axes.shape)[..., rows]
+            self._log_density = np.logaddexp(self._log_density, terms)
+
+    def _by_state(self, what: str, number: int, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Evaluate at values (n, ..., rows)."""
+        if not self._varies:
+            return self._tails[what](number, np.ascontiguousarray(x))
+        padded = self.fit.observations[0][None].astype(float).repeat(len(x), axis=0)
+        padded[..., rows] = x
+        return self._tails[what](number, padded)[..., rows]
+
+    def _search(self, levels: np.ndarray, low: Any, high: Any, numbers: list[int]) -> np.ndarray:
+        """Return quantiles (levels, ..., rows) of the mixture over those draws."""
+        shape = (len(levels), *self.y.shape)
+        target = np.log(levels * len(numbers)).reshape(-1, *[1] * self.y.ndim)
+        tried, total = np.full(shape, np.nan), np.zeros(shape)
+
+        def excess(x: np.ndarray) -> np.ndarray:
+            # The cdf is all the cost, so leave out the rows whose search is over.
+            moved = (x != tried).reshape(-1, len(self.rows)).any(axis=0)
+            tried[:], cdf = x, 0.0
+            for number in filter(set(numbers).__contains__, self.fit.numbers()):
+                logs = self._by_state("logcdf", number, x[..., moved], self.rows[moved])
+                cdf += (self._weights[number].compress(moved, axis=-1) * np.exp(logs)).sum(axis=0)
+            total[..., moved] = cdf
+            with np.errstate(divide="ignore"):
+                return np.log(total) - target
+
+        bracket = np.full(shape, low, float), np.full(shape, high, float)
+        return invert(excess, *bracket, self.fit.support.discrete, 1e-11 * (1 - levels.max()))
+
+    def quantile(self, alpha: float) -> np.ndarray:
+        """Return the least value whose cdf reaches `alpha`, (..., rows)."""
+        numbers, low, high = list(self._weights), self.y.min(), self.y.max()
+        if len(numbers) > 5 * _PILOT_DRAWS:
+            levels = alpha / (alpha + (1 - alpha) * np.array([_PILOT_ODDS, 1 / _PILOT_ODDS]))
+            pilot = numbers[:: len(numbers) // _PILOT_DRAWS][:_PILOT_DRAWS]
+            low, high = self._search(levels, low, high, pilot)
+            low = low - self.fit.support.discrete
+        return self._search(np.array([alpha]), low, high, numbers)[0]
+
+    def residuals(self, random_seed: Any) -> np.ndarray:
+        """Return the normal pseudo-residuals, (..., rows)."""
+        discrete, y = self.fit.support.discrete, self.y[None]
+        tails = {"logcdf": y - discrete, "logccdf": y}
+        masses = np.full((2, *y.shape), -np.inf)
+        for number in filter(self._weights.__contains__, self.fit.numbers()):
+            logs = (self._by_state(what, number, x, self.rows) for what, x in tails.items())
+            masses = np.logaddexp(masses, [log_mix(self._weights[number], each) for each in logs])
+        below, above = masses[:, 0] - np.log(len(self._weights))
+        at = self._log_density - np.log(len(self._weights)) if discrete else -np.inf
+        shares = np.random.default_rng(random_seed).random(below.shape)
+        return _normal_score(below, np.asarray(at), above, shares)
+
+
+def _summary(exception: np.ndarray, residual: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
+    """Sum up along the last axis, where a residual is NaN at a gap."""
+    seen = ~np.isnan(residual)
+    count, days = exception.sum(axis=-1), seen.sum(axis=-1)
+    level = bdtr(count, days, alpha)
+    zone = np.select([days == 0, level < _YELLOW, level < _RED], ["none", "green", "yellow"], "red")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        centred = residual - (residual.sum(axis=-1, where=seen) / days)[..., None]
+        m2, m3, m4 = ((centred**power).sum(axis=-1, where=seen) / days for power in (2, 3, 4))
+        statistic = days / 6 * (m3**2 / m2**3 + (m4 / m2**2 - 3) ** 2 / 4)
+    # A value that the model all but rules out must fail the test, not void it.
+    statistic = np.where(np.isinf(residual).any(axis=-1), np.inf, statistic)
+    return {
+        "n_exceptions": count,
+        "n_tested": days,
+        "n_expected": alpha * days,
+        "zone": zone,
+        "jarque_bera": statistic,
+        "jarque_bera_pvalue": np.exp(-statistic / 2),  # chi-squared with two degrees of freedom
+    }
+
+
+def _warn_if_in_sample(fit: Fit) -> None:
+    replaced = set(fit.graph.stand_ins.values()).intersection(fit.graph.leaves([fit.value]))
+    if fit.model.free_RVs and not replaced:
+        warnings.warn(
+            "The tested rows are the model's own data, so a fit to it has seen them. Fit to the "
+            "rows before `start`, and pass the whole series as `observed=`.",
+            stacklevel=5,
+        )
+
+
+def scores(fit: Fit, rows: np.ndarray, alpha: float, draws: int, random_seed: Any) -> xr.Dataset:
+    """Do the work of `backtest`."""
+    if not (isinstance(alpha, Real) and 0 < alpha < 1):
+        raise ValueError(f"alpha is {alpha!r}, but must be a number strictly between 0 and 1.")
+    if shape := fit.event_axes.shape:
+        raise ValueError(f"each observation has shape {shape}, but a quantile needs a scalar.")
+    forecasts = OneStep(fit, rows, positive("draws", draws))
+    _warn_if_in_sample(fit)
+    gaps = fit.observations[1][..., rows]
+    observed, limit = np.where(gaps, np.nan, forecasts.y), forecasts.quantile(alpha)
+    exception, residual = observed < limit, np.where(gaps, np.nan, forecasts.residuals(random_seed))
+
+    time, owner = fit.axes.dims[-1], np.searchsorted(fit.starts, rows, side="right") - 1
+    coords = xr.Dataset(coords=fit.axes.coords).isel({time: rows}).coords
+    by_row = {
+        "observed": observed,
+        "value_at_risk": limit,
+        "exception": exception,
+        "residual": residual,
+    }
+    result = xr.Dataset(
+        {name: (fit.axes.dims, values) for name, values in by_row.items()}, coords, {"alpha": alpha}
+    )
+    summaries = [
+        _summary(exception[..., owner == n], residual[..., owner == n], alpha)
+        for n in range(len(fit.starts))
+    ]
+    axes = fit.axes[:-1] + fit.series_axis
+    for name in summaries[0]:
+        values = np.stack([summary[name] for summary in summaries], axis=-1)
+        result[name] = fit.labelled(values, axes, name, per_draw=False)
+    if fit.series_axis.dims:
+        result.coords["series_label"] = (time, result["series"].values[owner])
+    return result
+
+
+@public
+def backtest(
+    idata: Any,
+    start: Any,
+    alpha: float = 0.01,
+    *,
+    draws: int = 100,
+    random_seed: Any = None,
+    **source: Unpack[Source],
+) -> xr.Dataset:
+    """Test the one-step value at risk of every row from `start` on.
+
+    Fit to the rows before `start`, and pass the whole series as `observed`. A row's value at risk
+    is the `alpha` quantile of p(y_t | earlier y), and the row is an exception if it lies below.
+
+    Parameters
+    ----------
+    idata : ArviZ result, posterior Dataset or dict
+    start : int or label
+        The first row to test, in each series. An integer from -T to T - 1 is a position, where T
+        is the length of the longest series. Anything else is looked up among the time labels.
+    alpha : float, default 0.01
+        For counts an exception is less likely than this, so the zone is conservative.
+    draws : int, default 100
+        The most draws to mix over. They are evenly spread.
+    random_seed : int or Generator, optional
+        For the residuals of counts, which are randomised.
+
+    Returns
+    -------
+    Dataset
+        ``observed``, ``value_at_risk``, ``exception`` and ``residual``, dims (..., time), for the
+        tested rows. ``n_exceptions``, ``n_tested``, ``n_expected``, the Basel ``zone``, and the
+        residuals' ``jarque_bera`` and ``jarque_bera_pvalue``, dims (...) and in long format
+        `series`. Missing rows are not counted.
+    """
+    fit = Fit(idata, **source)
+    return scores(fit, rows_from(fit, start), alpha, draws, random_seed)
