@@ -1,11 +1,15 @@
-"""Hidden Markov and semi-Markov models as ordinary PyMC variables."""
+"""Hidden Markov, semi-Markov and state-space models as ordinary PyMC variables."""
 
 from pmhmm import datasets, dwell, transitions
 from pmhmm.distributions.hmm import HMM
 from pmhmm.distributions.hsmm import HSMM
 from pmhmm.distributions.marginal import marginal_logp
+from pmhmm.distributions.state_space import StateSpace
+from pmhmm.distributions.volatility import GSVt, MSSVt, StochasticVolatility, SVMt, SVVt
+from pmhmm.grid import AR1, Grid
 from pmhmm.plots.chain import plot_dwell, plot_transitions
 from pmhmm.plots.checks import plot_acf, plot_emissions, plot_residuals
+from pmhmm.plots.paths import plot_volatility
 from pmhmm.plots.risk import plot_backtest
 from pmhmm.plots.series import plot_forecast, plot_states
 from pmhmm.posterior.backtesting import backtest
@@ -13,6 +17,7 @@ from pmhmm.posterior.forecasting import forecast, predictive
 from pmhmm.posterior.labels import check_modes, relabel
 from pmhmm.posterior.long_run import dwell_times, expected_transitions, occupancy
 from pmhmm.posterior.moments import acf, moments
+from pmhmm.posterior.paths import latent_path, volatility
 from pmhmm.posterior.pointwise import log_likelihood, pseudo_residuals
 from pmhmm.posterior.resolution import check_grid
 from pmhmm.posterior.starts import find_starts
@@ -21,8 +26,16 @@ from pmhmm.posterior.states import sample_missing, sample_states, state_probs, v
 __version__ = "0.1.0"
 
 __all__ = [
+    "AR1",
     "HMM",
     "HSMM",
+    "GSVt",
+    "Grid",
+    "MSSVt",
+    "SVMt",
+    "SVVt",
+    "StateSpace",
+    "StochasticVolatility",
     "acf",
     "backtest",
     "check_grid",
@@ -33,6 +46,7 @@ __all__ = [
     "expected_transitions",
     "find_starts",
     "forecast",
+    "latent_path",
     "log_likelihood",
     "marginal_logp",
     "moments",
@@ -45,6 +59,7 @@ __all__ = [
     "plot_residuals",
     "plot_states",
     "plot_transitions",
+    "plot_volatility",
     "predictive",
     "pseudo_residuals",
     "relabel",
@@ -53,4 +68,5 @@ __all__ = [
     "state_probs",
     "transitions",
     "viterbi",
+    "volatility",
 ]

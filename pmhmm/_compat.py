@@ -42,6 +42,13 @@ def uniforms(rng: Variable, shape: Any) -> tuple[Variable, pt.TensorVariable]:
     return tuple(pt.random.uniform(size=shape, rng=rng).owner.outputs)
 
 
+def standard_normals(rng: Variable, shape: Any) -> pt.TensorVariable:
+    """Return standard normal numbers."""
+    if _PYTENSOR_3:
+        return pt.random.normal(size=shape, rng=rng, return_next_rng=True)[1]
+    return pt.random.normal(size=shape, rng=rng)
+
+
 def group(idata: Any, name: str) -> xr.Dataset | None:
     """Return a group of an InferenceData or DataTree, if it has it."""
     if isinstance(idata, xr.DataTree):

@@ -1,5 +1,6 @@
 """What all hidden-state families share: a chain and an emission as one PyMC random variable."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -13,12 +14,13 @@ from pytensor.graph.basic import Apply, Variable
 
 from pmhmm._compat import new_rng, uniforms
 from pmhmm.distributions.emission import Emission
+from pmhmm.inputs.dists import is_distribution
 from pmhmm.inputs.errors import blaming
-from pmhmm.inputs.observed import per_observation, read_missing, read_observed, time_index
+from pmhmm.inputs.observed import Support, per_observation, read_missing, read_observed, time_index
 from pmhmm.inputs.probe import KnownShape, known, known_shape
 from pmhmm.inputs.series import first_rows
 from pmhmm.inputs.shapes import Argument, as_shape, check_size, data_shape, fix_broadcasts
-from pmhmm.ops.chain import Chain, Panel, simulated_path
+from pmhmm.ops.chain import Chain, simulated_path
 from pmhmm.ops.checks import require
 from pmhmm.ops.layout import Shape, Tensor, lengths, static
 
@@ -94,6 +96,30 @@ class Parts:
         log_density = pt.expand_dims(log_density, tuple(range(1, 1 + extra)))
         return replace(chain, rules=[*chain.rules, *rules]), log_density, shape
 
+    def carried(self, value: Tensor) -> list[Tensor]:
+        """Return what the moves after each series' end take from its data."""
+        return []
+
+    def chain_ahead(self, carried: Sequence[Tensor]) -> Chain:
+        """Build the chain for series of equal length that go on from there."""
+        return self.chain()
+
+    def emitted(self, path: Tensor) -> Tensor:
+        """Return random data, given the state at each step."""
+        return self.emission.select(self.emission.candidates(lengths(path), self.states), path)
+
+    def drawn(self) -> Tensor:
+        """Return random data."""
+        chain, noise = self.chain(), uniforms(new_rng(), self.shape)[1]
+        panel = chain.checked_panel(self.shape)
+        return self.emitted(simulated_path(chain.structure, panel, noise, self.shape))
+
+    def typical(self) -> Tensor:
+        """Return support points along the median move from each state: a path it can take."""
+        chain, shape = self.chain(), self.shape
+        path = simulated_path(chain.structure, chain.panel(shape), pt.full(shape, 0.5), shape)
+        return self.emission.select(self.emission.typical(shape, self.states), path)
+
 
 class Labels(NamedTuple):
     """What the user's data called things, for results to call them the same."""
@@ -103,10 +129,11 @@ class Labels(NamedTuple):
 
 
 class HiddenStateRV(SymbolicRandomVariable):
-    """Inputs: parameters, emission components, shape, series and missing; then what draws need.
+    """Inputs: parameters, emission components, shape, series and missing; a draw; a generator.
 
     The logp uses the first five, in which the components keep the size that the user gave them so
-    that it stays cheap. Draws use the chain's panel, the components at full size, and a generator.
+    that it stays cheap. The draw is made outside, as an inner graph cannot hold a distribution that
+    is resized or evaluated.
     """
 
     default_output = 1
@@ -116,24 +143,20 @@ class HiddenStateRV(SymbolicRandomVariable):
     @classmethod
     def build(cls, parts: Parts, labels: Labels) -> Tensor:
         """Return the random variable."""
-        chain = parts.chain()
-        defining = [
+        inputs = [
             *parts.parameters.values(),
             *parts.emission.components,
             pt.as_tensor(parts.shape, dtype="int64"),
             parts.series,
             parts.missing,
+            parts.drawn(),
+            new_rng(),
         ]
-        candidates = parts.emission.candidates(parts.shape, parts.states)
-        inputs = [*defining, *chain.checked_panel(parts.shape), *candidates, new_rng()]
-        placeholders = [value.type() for value in inputs]
-        *drawing, rng = placeholders[len(defining) :]
-        panel, shape = Panel(*drawing[: -len(candidates)]), _with_inputs(parts, placeholders).shape
-        next_rng, noise = uniforms(rng, shape)
-        path = simulated_path(chain.structure, panel, noise, shape)
-        values = parts.emission.select(drawing[-len(candidates) :], path)
+        *_, drawn, rng = placeholders = [value.type() for value in inputs]
+        shape = _with_inputs(parts, placeholders).shape
+        values = drawn.reshape((*shape, *lengths(drawn)[len(shape) :])).copy()
         ndim_supp = 1 + parts.emission.support.event_ndim
-        op = cls(inputs=placeholders, outputs=[next_rng, values], ndim_supp=ndim_supp)
+        op = cls(inputs=placeholders, outputs=[uniforms(rng, ())[0], values], ndim_supp=ndim_supp)
         op.template = _with_inputs(parts, [value.type() for value in inputs])
         op.labels = labels
         return op(*inputs)
@@ -159,7 +182,8 @@ def _with_inputs(template: Parts, inputs: Any) -> Parts:
         sizes[n] if size is None else size for n, size in enumerate(static(template.shape))
     )
     emission = replace(template.emission, components=components)
-    return Parts(template.dynamics, parameters, emission, shape, next(remaining), next(remaining))
+    series, missing = next(remaining), next(remaining)
+    return type(template)(template.dynamics, parameters, emission, shape, series, missing)
 
 
 @_logprob.register(HiddenStateRV)
@@ -180,11 +204,7 @@ def _logp(op: HiddenStateRV, values: Any, *inputs: Variable, **_: Any) -> Tensor
 
 @_support_point.register(HiddenStateRV)
 def _typical_series(op: HiddenStateRV, rv: Tensor, *inputs: Variable) -> Tensor:
-    """Follow the median move from each state: a path that the chain can take."""
-    parts = op.parts(inputs)
-    chain, shape = parts.chain(), parts.shape
-    path = simulated_path(chain.structure, chain.panel(shape), pt.full(shape, 0.5), shape)
-    return parts.emission.select(parts.emission.typical(shape, parts.states), path)
+    return op.parts(inputs).typical()
 
 
 @_change_dist_size.register(HiddenStateRV)
@@ -201,23 +221,28 @@ class HiddenStateDistribution(pm.Distribution):
 
     @classmethod
     def _named(
-        cls, name: str, dynamics: Any, emission: Any, *, observed: Any = None, **options: Any
+        cls,
+        name: str,
+        read_support: Callable[[], Support],
+        *args: Any,
+        observed: Any = None,
+        **options: Any,
     ) -> Tensor:
-        """Add `cls.dist(dynamics, emission, ...)` to the model in context."""
+        """Add `cls.dist(*args, **options)` to the model in context."""
         with blaming(f"{cls.__name__} {name!r}"):
-            emission = Emission.read(emission)
             if observed is None:
-                return pm.Distribution.__new__(cls, name, dynamics, emission, **options)
+                return pm.Distribution.__new__(cls, name, *args, **options)
+            support = read_support()
             missing, dims = read_missing(options.get("missing")), convert_dims(options.get("dims"))
-            value = read_observed(observed, emission.support, missing, dims)
+            value = read_observed(observed, support, missing, dims)
             _check_stated_shape(value, dims, options.get("shape"))
             if dims is None and options.get("shape") is None and options.get("size") is None:
                 options["shape"] = lengths(value)
-            rv = pm.Distribution.__new__(cls, name, dynamics, emission, observed=value, **options)
+            rv = pm.Distribution.__new__(cls, name, *args, observed=value, **options)
         _restore_width(rv, value)
         if isinstance(rv.owner.op, HiddenStateRV):
             rv.owner.op.labels = rv.owner.op.labels._replace(
-                time=time_index(observed, emission.support, dims)
+                time=time_index(observed, support, dims)
             )
         return rv
 
@@ -228,6 +253,7 @@ class HiddenStateDistribution(pm.Distribution):
         parameters: Parameters,
         emission: Any,
         series: tuple[Tensor, pd.Index | None],
+        kind: type[Parts] = Parts,
         *,
         missing: Any = None,
         steps: Any = None,
@@ -241,7 +267,7 @@ class HiddenStateDistribution(pm.Distribution):
             1 if shape is None else len(as_shape(shape, "shape")) - emission.support.event_ndim
         )
         flags = per_observation(flags, stated_ndim, emission.support)
-        parts = Parts(dynamics, parameters, emission, (), codes, flags)
+        parts = kind(dynamics, parameters, emission, (), codes, flags)
         outer = data_shape(
             parts.arguments(), emission.event_shape, shape=shape, size=size, steps=steps
         )
@@ -249,11 +275,12 @@ class HiddenStateDistribution(pm.Distribution):
         parts.check_against(now)
         if names is not None and known_shape(codes) == (1,) and now[-1] not in (1, None):
             raise ValueError(f"series has one label but the data have {now[-1]} rows.")
-        parameters = {
+        parameters = parameters | {
             key: fix_broadcasts(
                 parameters[key], len(argument.core), now if argument.timed else now[:-1]
             )
             for key, argument in dynamics.arguments(parameters).items()
+            if not is_distribution(parameters[key]) or parameters[key].name
         }
         return cls.variable.build(replace(parts, parameters=parameters, shape=outer), Labels(names))
 

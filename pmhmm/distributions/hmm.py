@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pmhmm.distributions.emission import Emission
 from pmhmm.distributions.hidden import HiddenStateDistribution, HiddenStateRV
 from pmhmm.distributions.markov import Markov
 from pmhmm.inputs.errors import blaming
@@ -63,7 +64,9 @@ class HMM(HiddenStateDistribution):
     def __new__(
         cls, name: str, P: Any, emission: Any, *, init: Any = None, **kwargs: Any
     ) -> Tensor:
-        return cls._named(name, P, emission, init=init, **kwargs)
+        return cls._named(
+            name, lambda: Emission.read(emission).support, P, emission, init=init, **kwargs
+        )
 
     @classmethod
     def dist(

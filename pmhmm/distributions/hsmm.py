@@ -74,7 +74,8 @@ class HSMM(HiddenStateDistribution):
         init: Any = None,
         **kwargs: Any,
     ) -> Tensor:
-        return cls._named(name, dwell, emission, sizes=sizes, jump=jump, init=init, **kwargs)
+        kwargs |= {"sizes": sizes, "jump": jump, "init": init}
+        return cls._named(name, lambda: Emission.read(emission).support, dwell, emission, **kwargs)
 
     @classmethod
     def dist(

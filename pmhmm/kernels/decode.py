@@ -20,13 +20,12 @@ def _best_scores(chain: LogChain, log_emission: Floats, series: Series, scores: 
     edges = chain.edges
     cells, total = len(edges.state), 0.0
     for t in range(series.steps):
-        for m in range(cells):
-            scores[t, m] = logspace.log_init(chain, series, m) if t == 0 else -np.inf
-        if t > 0:
+        if t == 0:
+            for m in range(cells):
+                scores[t, m] = logspace.log_init(chain, series, m)
+        else:
             logspace.load_move(chain, series, t)
-            for edge in range(len(edges.source)):
-                arriving = scores[t - 1, edges.source[edge]] + chain.log_move[edge]
-                scores[t, edges.target[edge]] = max(scores[t, edges.target[edge]], arriving)
+            logspace.best_arrivals(chain, scores[t - 1], False, scores[t])
         best = -np.inf
         for m in range(cells):
             scores[t, m] = log_product(scores[t, m], log_emission[edges.state[m], series.first + t])

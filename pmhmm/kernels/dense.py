@@ -1,13 +1,14 @@
 """The structure of a plain HMM: a cell is a state, and `theta` is the K by K matrix, row by row."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmhmm.kernels import structure as seam
 from pmhmm.kernels.compilation import inlined
-from pmhmm.kernels.lanes import EIGHT, gather, lane_sum, load, scatter, store
+from pmhmm.kernels.lanes import EIGHT, filled, gather, lane_sum, load, scatter, store
 from pmhmm.kernels.machine import Pointer, address, shifted
+from pmhmm.kernels.transposition import transpose
 
 _MOST_LANES = 16
 
@@ -64,15 +65,30 @@ def _edges(chain: Dense | SmallDense) -> seam.Edges:
     return listed
 
 
-@seam.is_complete.register(Dense)
-@seam.is_complete.register(SmallDense)
-def _is_complete(chain: Dense | SmallDense) -> bool:
-    return True
+@seam.mixes.register(Dense)
+@seam.mixes.register(SmallDense)
+def _mixes(chain: Dense | SmallDense, table: seam.Floats) -> bool:
+    return seam.all_safe(address(table), table.size)
 
 
 @seam.in_registers.register(SmallDense)
 def _in_registers(chain: SmallDense) -> bool:
     return True
+
+
+@inlined
+def weighted_sum(weights: Pointer, stride: int, rows: Pointer, length: int, count: int) -> Any:
+    """Return the sum of `weights[i * stride]` times the eight values at `rows[i * length]`."""
+    # Four sums run side by side; one would wait on itself.
+    a = b = c = d = filled(0.0, EIGHT)
+    for i in range(0, count - 3, 4):
+        a = a + load(shifted(rows, i * length), EIGHT) * weights[i * stride]
+        b = b + load(shifted(rows, (i + 1) * length), EIGHT) * weights[(i + 1) * stride]
+        c = c + load(shifted(rows, (i + 2) * length), EIGHT) * weights[(i + 2) * stride]
+        d = d + load(shifted(rows, (i + 3) * length), EIGHT) * weights[(i + 3) * stride]
+    for i in range(count - count % 4, count):
+        a = a + load(shifted(rows, i * length), EIGHT) * weights[i * stride]
+    return (a + b) + (c + d)
 
 
 @inlined
@@ -82,10 +98,8 @@ def _add_rows(
     """Add `weights[i * stride]` times row i to `out`, for `count` rows of that length."""
     in_lanes = length - length % len(EIGHT)
     for j in range(0, in_lanes, len(EIGHT)):
-        total = load(shifted(out, j), EIGHT)
-        for i in range(count):
-            total = total + load(shifted(rows, i * length + j), EIGHT) * weights[i * stride]
-        store(shifted(out, j), total)
+        total = weighted_sum(weights, stride, shifted(rows, j), length, count)
+        store(shifted(out, j), load(shifted(out, j), EIGHT) + total)
     for j in range(in_lanes, length):
         single = out[j]
         for i in range(count):
@@ -115,9 +129,7 @@ def _transposed(chain: Dense | SmallDense, table: seam.Floats) -> seam.Floats:
     transposed = np.empty(table.shape)
     for row in range(len(table)):
         P, out = shifted(address(table), row * width), shifted(address(transposed), row * width)
-        for i in range(states):
-            for j in range(states):
-                out[j * states + i] = P[i * states + j]
+        transpose(P, states, states, states, out, states)
     return transposed
 
 

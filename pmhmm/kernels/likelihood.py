@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from pmhmm.kernels import logspace, rescaled
+from pmhmm.kernels import floors, logspace, rescaled
 from pmhmm.kernels import structure as seam
 from pmhmm.kernels.compilation import jit
 from pmhmm.kernels.machine import flush_denormals, restore_denormals
@@ -36,55 +36,68 @@ def log_likelihood(
     The gradients are for `log_emission`, `table` and `init`. A series whose log-likelihood is not
     finite adds nothing to them. If `weights` is empty they are skipped, and hold nothing of use.
     """
+    # This is one function because Numba optimises all that a function calls once more with it.
     states, rows = log_emission.shape
     chain = seam.sized(structure, states)
     longest = check_panel(chain, states, rows, table, which, init, starts)
     differentiate = len(weights) > 0
     if differentiate and len(weights) != len(starts):
         raise ValueError("pmhmm: the gradient needs one weight per series.")
-    work = rescaled.workspace(chain, rows, longest, table, which, init, keep_all=False)
-    reverse_table = seam.reverse(chain, work.table) if differentiate else work.table
-    logp = np.empty(len(starts))
-    table_gradient, init_gradient = np.zeros(table.shape), np.zeros(init.shape)
+    logp, emission_gradient = np.full(len(starts), np.nan), np.empty((0, 0))
+    table_gradient, init_gradient = np.empty((0, 0)), np.empty((0, 0))
 
-    finished = True
-    mode = flush_denormals()
-    for number in range(len(starts)):
-        series = locate(number, which, starts, rows)
-        logp[number] = rescaled.forward(chain, log_emission, work, series)
-        if not math.isfinite(logp[number]):
-            finished = False
-        elif differentiate:
-            rescaled.backward(
-                chain, work, reverse_table, series, weights[number], table_gradient, init_gradient
-            )
-    restore_denormals(mode)
-    if seam.is_logarithmic(chain):
-        _multiply_in_place(table_gradient, work.table)
-        _multiply_in_place(init_gradient, work.init)
-    if finished:
-        return logp, work.density, table_gradient, init_gradient
+    for attempt in range(floors.attempts(chain)):
+        fast, fast_table = floors.floored(chain, table, attempt, differentiate)
+        work = rescaled.workspace(fast, rows, longest, fast_table, which, init, keep_all=False)
+        goes_back = differentiate or floors.has_floor(chain)
+        reverse_table = seam.reverse(fast, work.table) if goes_back else work.table
+        by_table, by_init = np.zeros(fast_table.shape), np.zeros(init.shape)
+        least_weight = np.inf
+        mode = flush_denormals()
+        for number in range(len(starts)):
+            series = locate(number, which, starts, rows)
+            weight = weights[number] if differentiate else 1.0
+            least_weight = min(least_weight, abs(weight))
+            logp[number] = rescaled.forward(fast, log_emission, work, series)
+            if goes_back and math.isfinite(logp[number]):
+                rescaled.backward(fast, work, reverse_table, series, weight, by_table, by_init)
+        restore_denormals(mode)
+        if floors.has_floor(chain) and not floors.is_harmless(logp, by_table, least_weight):
+            logp[:] = np.nan
+            continue
+        if seam.is_logarithmic(fast):
+            _multiply_in_place(by_init, work.init)
+            if seam.holds_probabilities(fast):
+                _multiply_in_place(by_table, work.table)
+        emission_gradient, init_gradient = rescaled.emission_gradient(fast, work), by_init
+        table_gradient = floors.unfloored_gradient(fast, fast_table, by_table)
+        break
+    if emission_gradient.size == 0:
+        emission_gradient = np.zeros((states, rows))
+        table_gradient, init_gradient = np.zeros(table.shape), np.zeros(init.shape)
+    if math.isfinite(logp.sum()) or not floors.deserves_log_space(chain, rows):
+        return logp, emission_gradient, table_gradient, init_gradient
 
     in_logs = logspace.log_chain(chain, table, which, init)
-    filtered = np.empty((longest, init.shape[1]))
+    filtered, log_scale = np.empty((longest, init.shape[1])), np.empty(longest)
     for number in range(len(starts)):
         if math.isfinite(logp[number]):
             continue
         series = locate(number, which, starts, rows)
         for k in range(states):
             for t in range(series.steps):
-                work.density[k, series.first + t] = 0.0
-        logp[number] = logspace.forward(in_logs, log_emission, series, filtered, work.scale)
+                emission_gradient[k, series.first + t] = 0.0
+        logp[number] = logspace.forward(in_logs, log_emission, series, filtered, log_scale)
         if differentiate and math.isfinite(logp[number]):
             logspace.backward(
                 in_logs,
                 log_emission,
                 series,
                 filtered,
-                work.scale,
+                log_scale,
                 weights[number],
-                work.density,
+                emission_gradient,
                 table_gradient,
                 init_gradient,
             )
-    return logp, work.density, table_gradient, init_gradient
+    return logp, emission_gradient, table_gradient, init_gradient

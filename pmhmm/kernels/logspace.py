@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmhmm.kernels import log_matrix
 from pmhmm.kernels import structure as seam
 from pmhmm.kernels.compilation import inlined, jit
 from pmhmm.kernels.panel import Series, move_into
@@ -18,6 +19,7 @@ _LARGEST_DERIVATIVE = 1e290
 class LogChain(NamedTuple):
     """A chain as a list of edges, with the logarithms of the move in use."""
 
+    structure: Structure
     edges: Edges
     table: Floats  # (N, W)
     which: Integers
@@ -26,6 +28,7 @@ class LogChain(NamedTuple):
     loaded: Integers  # (1,) the row of `table` that the next two describe
     log_theta: Floats  # (W + 1,) ends in 0, which the factor -1 reads
     log_move: Floats  # (E,)
+    transposed: Floats  # (E,) `log_move` in order of target, if the structure has rows
     largest: Floats  # (M,) room for `spread`
 
 
@@ -34,6 +37,7 @@ def log_chain(chain: Structure, table: Floats, which: Integers, init: Floats) ->
     """Describe a structure by its edges."""
     edges = seam.edges(chain)
     return LogChain(
+        chain,
         edges,
         table,
         which,
@@ -42,6 +46,7 @@ def log_chain(chain: Structure, table: Floats, which: Integers, init: Floats) ->
         np.full(1, -1),
         np.zeros(table.shape[1] + 1),
         np.empty(len(edges.source)),
+        np.empty(len(edges.source) if seam.has_rows(chain) else 0),
         np.empty(len(edges.state)),
     )
 
@@ -71,6 +76,9 @@ def load_move(chain: LogChain, series: Series, step: int) -> None:
     if row == chain.loaded[0]:
         return
     chain.loaded[0] = row
+    if seam.has_rows(chain.structure):
+        log_matrix.fill(chain.structure, chain.table[row], chain.log_move, chain.transposed)
+        return
     for place in range(chain.table.shape[1]):
         value = chain.table[row, place]
         chain.log_theta[place] = value if chain.logarithmic else np.log(value)
@@ -82,13 +90,31 @@ def load_move(chain: LogChain, series: Series, step: int) -> None:
 
 
 @jit
-def spread(chain: LogChain, logs: Floats, origin: Integers, end: Integers, out: Floats) -> None:
-    """Carry `logs` along each edge from `origin` to `end`, and log-sum-exp what arrives."""
-    largest, log_move = chain.largest, chain.log_move
+def best_arrivals(chain: LogChain, logs: Floats, backwards: bool, out: Floats) -> None:
+    """Carry `logs` along each edge, or against it, and keep the largest that arrives."""
+    if seam.has_rows(chain.structure):
+        log_matrix.largest(logs, chain.transposed if backwards else chain.log_move, out)
+        return
+    source, target, _, _ = chain.edges
+    origin, end = (target, source) if backwards else (source, target)
     for m in range(len(out)):
-        largest[m], out[m] = -np.inf, 0.0
+        out[m] = -np.inf
     for edge in range(len(origin)):
-        largest[end[edge]] = max(largest[end[edge]], logs[origin[edge]] + log_move[edge])
+        out[end[edge]] = max(out[end[edge]], logs[origin[edge]] + chain.log_move[edge])
+
+
+@jit
+def spread(chain: LogChain, logs: Floats, backwards: bool, out: Floats) -> None:
+    """Carry `logs` along each edge, or against it, and log-sum-exp what arrives."""
+    largest, log_move = chain.largest, chain.log_move
+    best_arrivals(chain, logs, backwards, largest)
+    if seam.has_rows(chain.structure):
+        log_matrix.total(logs, chain.transposed if backwards else log_move, largest, out)
+        return
+    source, target, _, _ = chain.edges
+    origin, end = (target, source) if backwards else (source, target)
+    for m in range(len(out)):
+        out[m] = 0.0
     for edge in range(len(origin)):
         arriving = logs[origin[edge]] + log_move[edge]
         if arriving == largest[end[edge]]:
@@ -128,7 +154,7 @@ def forward(
                 now[m] = log_init(chain, series, m)
         else:
             load_move(chain, series, t)
-            spread(chain, filtered[t - 1], edges.source, edges.target, now)
+            spread(chain, filtered[t - 1], False, now)
         for m in range(cells):
             now[m] = log_product(now[m], log_emission[edges.state[m], series.first + t])
         log_scale[t] = log_sum(now)
@@ -183,8 +209,12 @@ def backward(
         if t > 0:
             load_move(chain, series, t)
             out = table_gradient[chain.loaded[0]]
-            _add_move_gradient(chain, filtered[t - 1], ahead, weight, out)
-            spread(chain, ahead, edges.target, edges.source, future)
+            spread(chain, ahead, True, future)
+            if seam.has_rows(chain.structure):
+                theta, ends = chain.table[chain.loaded[0]], (filtered[t - 1], future, ahead)
+                log_matrix.add_gradient(chain.structure, theta, chain.log_move, ends, weight, out)
+            else:
+                _add_move_gradient(chain, filtered[t - 1], ahead, weight, out)
     for m in range(cells):
         derivative = ahead[m] + (log_init(chain, series, m) if chain.logarithmic else 0.0)
         init_gradient[series.number, m] = weight * min(_exp(derivative), _LARGEST_DERIVATIVE)

@@ -65,6 +65,16 @@ def local(typer: Any, like: Any) -> Any:
     return POINTER(like), emit
 
 
+def stack_room(count: int) -> Any:
+    """Make a function that returns room on the stack for that many values."""
+
+    @intrinsic
+    def room(typer: Any) -> Any:
+        return POINTER(), lambda context, builder, signature, args: _on_stack(builder, count)
+
+    return room
+
+
 def _control_register(builder: Any, instruction: str, slot: Any) -> None:
     kind = ir.FunctionType(ir.VoidType(), [slot.type])
     name = f"llvm.x86.sse.{instruction}"

@@ -16,6 +16,7 @@ from pmhmm.kernels.exponential import fast_exp
 from pmhmm.kernels.machine import Pointer, address, scratch, shifted
 from pmhmm.kernels.panel import Series, move_into
 from pmhmm.kernels.structure import Floats, Integers, Structure
+from pmhmm.kernels.transposition import transpose
 
 _BLOCK = 512  # rows whose densities are taken at once
 # Past this many filtered values, computing them again is faster than fetching them from memory.
@@ -25,8 +26,6 @@ _GIVE_UP_BELOW = 1e-100
 # Underflow loses 1e-308 at a time. A result multiplies that by at most three gains (in the forward
 # vector, the backward vector and one step between), so this leaves errors below 1e-40.
 _MOST_GAIN = 1e75
-# If no move is rarer than this, no predicted probability is, and no cell can gain more.
-_SAFE_PROBABILITY = 1e-55
 
 
 class Workspace(NamedTuple):
@@ -35,8 +34,8 @@ class Workspace(NamedTuple):
     table: Floats  # (N, W)
     which: Integers
     init: Floats  # (S, M)
-    mixes: bool  # whether every move is at least _SAFE_PROBABILITY
-    density: Floats  # (K, R) divided by each row's largest
+    mixes: bool  # if so, no cell can gain more than 1 / SAFE_PROBABILITY
+    density: Floats  # (K, R), or (R, K) if `reads_by_step`; over each row's largest
     filtered: Floats  # (longest, M) proportional to Pr(cell at t | y_1..t); but see `replays`
     # If set, `filtered` holds one batch in rows 1 to BATCH, and after those each batch's last step.
     replays: bool
@@ -45,7 +44,7 @@ class Workspace(NamedTuple):
 
 
 @jit
-def _aligned(rows: int, columns: int) -> Floats:
+def aligned(rows: int, columns: int) -> Floats:
     """Allocate on a cache line's edge, so that eight values load as one."""
     room = np.empty(rows * columns + 7)
     first = -np.int64(room.ctypes.data) % 64 // 8
@@ -54,19 +53,11 @@ def _aligned(rows: int, columns: int) -> Floats:
 
 @jit
 def _exponentiated(logarithms: Floats) -> Floats:
-    result = _aligned(*logarithms.shape)
+    result = aligned(*logarithms.shape)
     source, out = address(logarithms), address(result)
     for place in range(result.size):
         out[place] = fast_exp(source[place])
     return result
-
-
-@jit
-def _all_safe(probabilities: Pointer, count: int) -> bool:
-    safe = True
-    for place in range(count):
-        safe &= probabilities[place] >= _SAFE_PROBABILITY
-    return safe
 
 
 @jit
@@ -83,18 +74,19 @@ def workspace(
     states, cells, _ = seam.dimensions(chain)
     keep_freed_arrays(max(states * rows, cells * longest))
     if seam.is_logarithmic(chain):
-        table, init = _exponentiated(table), _exponentiated(init)
+        init = _exponentiated(init)
+        table = _exponentiated(table) if seam.holds_probabilities(chain) else table
     replays = not (keep_all or seam.in_registers(chain)) and longest * cells > _MOST_KEPT
     return Workspace(
         table,
         which,
         init,
-        seam.is_complete(chain) and _all_safe(address(table), table.size),
-        np.empty((states, rows)),
-        _aligned(1 + seam.BATCH + longest // seam.BATCH if replays else longest, cells),
+        seam.mixes(chain, table),
+        aligned(rows, states) if seam.reads_by_step(chain) else np.empty((states, rows)),
+        aligned(1 + seam.BATCH + longest // seam.BATCH if replays else longest, cells),
         replays,
         np.empty(longest),
-        _aligned(1, max((2 + seam.BATCH) * cells, _BLOCK)),
+        aligned(1, max((3 + seam.BATCH) * cells + seam.BATCH, _BLOCK)),
     )
 
 
@@ -109,24 +101,51 @@ def total_of(values: Pointer, count: int) -> float:
 
 @jit
 def _relative_densities(
-    log_emission: Pointer, states: int, rows: int, steps: int, largest: Pointer, out: Pointer
+    chain: Structure, log_emission: Pointer, rows: int, steps: int, largest: Pointer, out: Pointer
 ) -> float:
     """Write each density over its row's largest, and return the log of all that was divided out."""
-    divided = 0.0
-    for first in range(0, steps, _BLOCK):
-        count = min(_BLOCK, steps - first)
+    states, by_step, divided = seam.dimensions(chain)[0], seam.reads_by_step(chain), 0.0
+    block = seam.BATCH if by_step else _BLOCK
+    for first in range(0, steps, block):
+        count = min(block, steps - first)
         for t in range(count):
             largest[t] = -np.inf
         for k in range(states):
             logs = shifted(log_emission, k * rows + first)
             for t in range(count):
                 largest[t] = logs[t] if logs[t] > largest[t] else largest[t]
+        room = shifted(largest, block)
         for k in range(states):
-            logs, density = shifted(log_emission, k * rows + first), shifted(out, k * rows + first)
+            logs = shifted(log_emission, k * rows + first)
+            density = shifted(room, k * block) if by_step else shifted(out, k * rows + first)
             for t in range(count):
-                density[t] = fast_exp(logs[t] - largest[t])
+                density[t] = logs[t] - largest[t] if by_step else fast_exp(logs[t] - largest[t])
+        if by_step:
+            density = shifted(out, first * states)
+            transpose(room, states, count, block, density, states)
+            for place in range(count * states):
+                density[place] = fast_exp(density[place])
         divided += total_of(largest, count)
     return divided
+
+
+@inlined
+def _densities(chain: Structure, work: Workspace, series: Series) -> tuple[Pointer, int, int]:
+    """Return a series' densities, and how far apart its steps and its states lie."""
+    width = work.density.shape[1]
+    step, stride = (width, 1) if seam.reads_by_step(chain) else (1, width)
+    return shifted(address(work.density), series.first * step), step, stride
+
+
+@jit
+def emission_gradient(chain: Structure, work: Workspace) -> Floats:
+    """Return what `backward` left in `work.density`, as (K, R)."""
+    if not seam.reads_by_step(chain):
+        return work.density
+    rows, states = work.density.shape
+    result = np.empty((states, rows))
+    transpose(address(work.density), rows, states, states, address(result), rows)
+    return result
 
 
 @inlined
@@ -140,8 +159,7 @@ def fill(out: Pointer, value: float, count: int) -> None:
 def _underflow_is_harmless(chain: Structure, work: Workspace, series: Series) -> bool:
     """Follow a unit of probability put into every cell at every step, as if it had been lost."""
     _, cells, width = seam.dimensions(chain)
-    rows = work.density.shape[1]
-    table, density = address(work.table), shifted(address(work.density), series.first)
+    table, (density, step, stride) = address(work.table), _densities(chain, work, series)
     lost = scratch(chain, address(work.spare))
     predicted = scratch(chain, shifted(address(work.spare), cells))
     fill(predicted, 0.0, cells)
@@ -149,7 +167,7 @@ def _underflow_is_harmless(chain: Structure, work: Workspace, series: Series) ->
         if t > 0:
             theta = shifted(table, move_into(series, work.which, t) * width)
             seam.predict(chain, theta, lost, predicted)
-        total = seam.weigh(chain, predicted, shifted(density, t), rows, lost)
+        total = seam.weigh(chain, predicted, shifted(density, t * step), stride, lost)
         scale = work.scale[t]
         if not (total + 1.0) * scale < _MOST_GAIN:
             return False
@@ -172,13 +190,13 @@ def _row_before(first: int) -> int:
 @jit
 def forward(chain: Structure, log_emission: Floats, work: Workspace, series: Series) -> float:
     """Fill `work` and return one series' log-likelihood, or NaN if rescaling may be inexact."""
-    states, cells, width = seam.dimensions(chain)
+    _, cells, width = seam.dimensions(chain)
     rows = log_emission.shape[1]
-    table, density = address(work.table), shifted(address(work.density), series.first)
+    table, (density, step, stride) = address(work.table), _densities(chain, work, series)
     history, scale = address(work.filtered), address(work.scale)
     init = shifted(address(work.init), series.number * cells)
     logs = shifted(address(log_emission), series.first)
-    divided = _relative_densities(logs, states, rows, series.steps, address(work.spare), density)
+    divided = _relative_densities(chain, logs, rows, series.steps, address(work.spare), density)
 
     filtered = scratch(chain, address(work.spare))
     predicted = scratch(chain, shifted(address(work.spare), cells))
@@ -190,7 +208,7 @@ def forward(chain: Structure, log_emission: Floats, work: Workspace, series: Ser
             seam.predict(chain, theta, filtered, predicted)
         if not seam.in_registers(chain):
             filtered = shifted(history, _row_of(work, t) * cells)
-        total = seam.weigh(chain, predicted, shifted(density, t), rows, filtered)
+        total = seam.weigh(chain, predicted, shifted(density, t * step), stride, filtered)
         scale[t] = 1.0
         # Rescaling only now and then keeps the division and the log off the critical path.
         if not total > _RESCALE_BELOW:
@@ -205,7 +223,8 @@ def forward(chain: Structure, log_emission: Floats, work: Workspace, series: Ser
         elif work.replays and (t + 1) % seam.BATCH == 0:
             seam.multiply(chain, filtered, 1.0, shifted(history, _row_before(t + 1) * cells))
 
-    if (work.mixes and _all_safe(init, cells)) or _underflow_is_harmless(chain, work, series):
+    is_safe = work.mixes and seam.all_safe(init, cells)
+    if is_safe or _underflow_is_harmless(chain, work, series):
         return divided + rescaled + math.log(total)
     return np.nan
 
@@ -214,7 +233,7 @@ def forward(chain: Structure, log_emission: Floats, work: Workspace, series: Ser
 def _replay(chain: Structure, work: Workspace, series: Series, first: int, end: int) -> None:
     """Put a batch back in `work.filtered`, with the step before it in row 0."""
     _, cells, width = seam.dimensions(chain)
-    rows, kept = work.density.shape[1], address(work.filtered)
+    kept, (density, step, stride) = address(work.filtered), _densities(chain, work, series)
     predicted = shifted(address(work.spare), cells)
     if first > 0:
         seam.multiply(chain, shifted(kept, _row_before(first) * cells), 1.0, kept)
@@ -225,9 +244,7 @@ def _replay(chain: Structure, work: Workspace, series: Series, first: int, end: 
         if t > 0:
             theta = shifted(address(work.table), move_into(series, work.which, t) * width)
             seam.predict(chain, theta, shifted(filtered, -cells), predicted)
-        seam.weigh(
-            chain, predicted, shifted(address(work.density), series.first + t), rows, filtered
-        )
+        seam.weigh(chain, predicted, shifted(density, t * step), stride, filtered)
         if work.scale[t] != 1.0:
             seam.multiply(chain, filtered, work.scale[t], filtered)
 
@@ -247,8 +264,7 @@ def backward(
     The gradient for `log_emission`, which is the smoothed probability, replaces `work.density`.
     """
     _, cells, width = seam.dimensions(chain)
-    rows = work.density.shape[1]
-    table, density = address(work.table), shifted(address(work.density), series.first)
+    table, (density, step, stride) = address(work.table), _densities(chain, work, series)
     history, scale, out = address(work.filtered), address(work.scale), address(table_gradient)
     future = scratch(chain, address(work.spare))
     ahead = scratch(chain, shifted(address(work.spare), cells))
@@ -264,12 +280,14 @@ def backward(
         for t in range(end - 1, first - 1, -1):
             if not seam.in_registers(chain):
                 ahead = shifted(batch, (t - first) * cells)
-            seam.weigh(chain, future, shifted(density, t), rows, ahead)
+            seam.weigh(chain, future, shifted(density, t * step), stride, ahead)
             if scale[t] != 1.0:
                 seam.multiply(chain, ahead, scale[t], ahead)
             if seam.in_registers(chain):
                 seam.multiply(chain, ahead, 1.0, shifted(batch, (t - first) * cells))
-            seam.collect(chain, shifted(history, t * cells), future, shifted(density, t), rows)
+            seam.collect(
+                chain, shifted(history, t * cells), future, shifted(density, t * step), stride
+            )
             move = move_into(series, work.which, t) * width
             seam.pull_back(chain, shifted(address(reverse_table), move), ahead, future)
         moved = max(first, 1)

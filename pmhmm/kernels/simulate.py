@@ -6,6 +6,7 @@ import numpy as np
 
 from pmhmm.kernels import structure as seam
 from pmhmm.kernels.compilation import inlined, jit
+from pmhmm.kernels.machine import address
 from pmhmm.kernels.panel import check_panel, locate, move_into
 from pmhmm.kernels.structure import Floats, Integers, Structure
 
@@ -68,8 +69,9 @@ def simulate(
         for t in range(1, series.steps):
             move, first = move_into(series, which, t), first_edge[cell]
             count = first_edge[cell + 1] - first
+            seam.log_row(chain, address(table[move]), cell, address(weights))
             for place in range(count):
-                weights[place] = 1.0
+                weights[place] = math.exp(weights[place]) if seam.has_rows(chain) else 1.0
                 for factor in range(edges.factors.shape[1]):
                     index = edges.factors[first + place, factor]
                     if index >= 0:

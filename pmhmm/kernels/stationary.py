@@ -6,49 +6,61 @@ almost never switch, where a linear solve is singular to working precision.
 
 import numpy as np
 
-from pmhmm.kernels.compilation import jit
+from pmhmm.kernels.compilation import inlined, jit, reordered
+from pmhmm.kernels.machine import Pointer, address
 from pmhmm.kernels.structure import Floats, Integers
 
 
-@jit
-def _leaving(reduced: Floats, order: Integers, place: int, remaining: int) -> float:
+@reordered
+def _dot(left: Pointer, right: Pointer, count: int) -> float:
     total = 0.0
-    for other in range(remaining):
-        if other != place:
-            total += reduced[order[place], order[other]]
+    for j in range(count):
+        total += left[j] * right[j]
     return total
+
+
+@inlined
+def _add_multiple(factor: float, values: Pointer, count: int, out: Pointer) -> None:
+    for j in range(count):
+        out[j] += factor * values[j]
 
 
 @jit
 def _solve(P: Floats, reduced: Floats, order: Integers, mass: Floats) -> float:
-    """Fill `mass` with a multiple of the solution and return its sum, NaN if it is not unique."""
+    """Fill `mass` with a multiple of the solution and return its sum, NaN if it is not unique.
+
+    `reduced` and `mass` have the states in `order`; the diagonal gets each one's rate of leaving.
+    """
     states = len(P)
     for i in range(states):
-        order[i] = i
+        order[i], mass[i] = i, 1.0
         for j in range(states):
-            reduced[i, j] = P[i, j]
+            reduced[i, j] = 0.0 if i == j else P[i, j]
     for last in range(states - 1, 0, -1):
         # Removing the state that is quickest to leave keeps a closed class until the end.
         best, leaving = last, 0.0
-        for place in range(last + 1):
-            candidate = _leaving(reduced, order, place, last + 1)
+        for i in range(last + 1):
+            candidate = _dot(address(reduced[i]), address(mass), last + 1)
             if candidate > leaving:
-                best, leaving = place, candidate
+                best, leaving = i, candidate
         if leaving == 0.0:
             return np.nan
         order[best], order[last] = order[last], order[best]
-        removed = order[last]
-        for i in order[:last]:
-            reduced[i, removed] /= leaving
-            for j in order[:last]:
-                reduced[i, j] += reduced[i, removed] * reduced[removed, j]
-    total = mass[order[0]] = 1.0
+        for j in range(states):
+            reduced[best, j], reduced[last, j] = reduced[last, j], reduced[best, j]
+        for i in range(states):
+            reduced[i, best], reduced[i, last] = reduced[i, last], reduced[i, best]
+        reduced[last, last] = leaving
+        for i in range(last):
+            reduced[i, last] /= leaving
+            _add_multiple(reduced[i, last], address(reduced[last]), last, address(reduced[i]))
+            reduced[i, i] = 0.0
+    total = 1.0
     for last in range(1, states):
-        arriving = 0.0
-        for i in order[:last]:
-            arriving += mass[i] * reduced[i, order[last]]
-        mass[order[last]] = arriving
-        total += arriving
+        mass[last] = 0.0
+        for i in range(last):
+            mass[last] += mass[i] * reduced[i, last]
+        total += mass[last]
     return total
 
 
@@ -67,7 +79,7 @@ def stationary(P: Floats) -> tuple[Floats]:
     for n in range(len(P)):
         total = _solve(P[n], reduced, order, mass)
         for k in range(len(mass)):
-            result[n, k] = mass[k] / total
+            result[n, order[k]] = mass[k] / total
     return (result,)
 
 
@@ -82,24 +94,25 @@ def stationary_gradient(P: Floats, weights: Floats) -> tuple[Floats]:
         total = _solve(P[n], reduced, order, mass)
         if np.isnan(total):
             continue
-        out, mean = gradient[n], 0.0
+        out, mean = np.zeros((states, states)), 0.0
         for k in range(states):
-            mean += weights[n, k] * mass[k] / total
+            mean += weights[n, order[k]] * mass[k] / total
         for k in range(states):
-            by_mass[k] = (weights[n, k] - mean) / total
+            by_mass[k] = (weights[n, order[k]] - mean) / total
         for last in range(states - 1, 0, -1):
-            removed = order[last]
-            for i in order[:last]:
-                out[i, removed] += by_mass[removed] * mass[i]
-                by_mass[i] += by_mass[removed] * reduced[i, removed]
+            for i in range(last):
+                out[i, last] += by_mass[last] * mass[i]
+                by_mass[i] += by_mass[last] * reduced[i, last]
         for last in range(1, states):
-            removed, leaving, by_leaving = order[last], _leaving(reduced, order, last, last), 0.0
-            for i in order[:last]:
-                for j in order[:last]:
-                    out[i, removed] += out[i, j] * reduced[removed, j]
-                    out[removed, j] += out[i, j] * reduced[i, removed]
-                out[i, removed] /= leaving
-                by_leaving -= out[i, removed] * reduced[i, removed]
-            for j in order[:last]:
-                out[removed, j] += by_leaving
+            by_leaving = 0.0
+            for i in range(last):
+                out[i, last] += _dot(address(out[i]), address(reduced[last]), last)
+                _add_multiple(reduced[i, last], address(out[i]), last, address(out[last]))
+                out[i, last] /= reduced[last, last]
+                by_leaving -= out[i, last] * reduced[i, last]
+            for j in range(last):
+                out[last, j] += by_leaving
+        for i in range(states):
+            for j in range(states):
+                gradient[n, order[i], order[j]] = out[i, j]
     return (gradient,)

@@ -6,6 +6,7 @@ when a model is built, and registers the functions below for its class.
 
 `edges` defines the chain: log space, decoding, simulation and JAX work from it alone. The functions
 on pointers are the same chain once more, written for speed, and serve the rescaled recursion.
+A chain on a grid, where every cell leads to every cell, gives its edges' values by `log_row`.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -14,7 +15,7 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from pmhmm.kernels.compilation import by_structure
+from pmhmm.kernels.compilation import by_structure, jit
 from pmhmm.kernels.machine import Pointer
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -23,6 +24,8 @@ Structure: TypeAlias = tuple[Any, ...]
 
 #: The most steps that `add_gradient` is given at once.
 BATCH = 32
+#: If no move is rarer than this, no predicted probability comes near underflow.
+SAFE_PROBABILITY = 1e-55
 
 
 class Edges(NamedTuple):
@@ -43,6 +46,21 @@ def empty_edges(count: int, factors: int, cells: int) -> Edges:
         np.empty((count, factors), np.int64),
         np.empty(cells, np.int64),
     )
+
+
+@jit
+def all_safe(probabilities: Pointer, count: int) -> bool:
+    """Whether none is below SAFE_PROBABILITY."""
+    safe = True
+    for place in range(count):
+        safe &= probabilities[place] >= SAFE_PROBABILITY
+    return safe
+
+
+def inherit(child: type, parent: type, *functions: Any) -> None:
+    """Give one structure some functions of another that has the same fields."""
+    for function in functions:
+        function.register(child)(function.dispatch(parent))
 
 
 @by_structure
@@ -79,14 +97,44 @@ def is_logarithmic(structure: Structure) -> bool:
 
 
 @by_structure
-def is_complete(structure: Structure) -> bool:
-    """Whether each cell leads to each cell by a single element of `theta`."""
+def holds_probabilities(structure: Structure) -> bool:
+    """Whether `theta` consists of probabilities, or their logarithms."""
+    return True
+
+
+@by_structure
+def mixes(structure: Structure, table: Floats) -> bool:
+    """Whether each cell leads to each cell with at least SAFE_PROBABILITY, under every move."""
     return False
+
+
+@by_structure
+def has_rows(structure: Structure) -> bool:
+    """Whether its edges are all pairs of cells, with no factors, and the next two are defined."""
+    return False
+
+
+@by_structure
+def log_row(structure: Structure, theta: Pointer, source: int, out: Pointer) -> None:
+    """Write log Γ[`source`] into `out`. Shapes: (W,), (M,)."""
+
+
+@by_structure
+def add_row_gradient(
+    structure: Structure, theta: Pointer, source: int, logs: Pointer, flows: Pointer, out: Pointer
+) -> None:
+    """Add d(`flows` · `logs`)/d`theta` to `out`, where `logs` is that `log_row`."""
 
 
 @by_structure
 def in_registers(structure: Structure) -> bool:
     """Whether it has `lanes`, so that `machine.scratch` keeps its cells out of memory."""
+    return False
+
+
+@by_structure
+def reads_by_step(structure: Structure) -> bool:
+    """Whether it has so many states that their densities at one step had better be adjacent."""
     return False
 
 

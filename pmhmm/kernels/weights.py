@@ -74,7 +74,7 @@ def _log_weights(
         row = series.first + t
         logspace.load_move(chain, series, t)
         if given != FILTERED and t > 0:
-            logspace.spread(chain, work.filtered[t - 1], edges.source, edges.target, now)
+            logspace.spread(chain, work.filtered[t - 1], False, now)
         else:
             for m in range(cells):
                 filtered = given == FILTERED
@@ -89,7 +89,7 @@ def _log_weights(
             ahead[m] = log_product(future[m], log_density - work.scale[t])
         terms[row] = log_sum(now)
         if given == OTHERS:
-            logspace.spread(chain, ahead, edges.target, edges.source, future)
+            logspace.spread(chain, ahead, True, future)
 
 
 def state_weights(

@@ -9,8 +9,10 @@ from jax import Array
 from pytensor.link.jax.dispatch import jax_funcify
 
 from pmhmm.kernels import structure as seam
+from pmhmm.kernels.gaussian import Gaussian, log_moves
 from pmhmm.ops.chain import Simulate
 from pmhmm.ops.checks import InputCheck
+from pmhmm.ops.grids import BeginSearch, Recurrence
 from pmhmm.ops.likelihood import Likelihood, LikelihoodAndGradient
 from pmhmm.ops.stationary import Stationary, StationaryGradient
 from pmhmm.ops.survival import LogSurvival, LogSurvivalGradient
@@ -35,13 +37,16 @@ def _walk(
     edges = seam.edges(chain)
     if not seam.is_logarithmic(chain):
         table, init = _log(table), _log(init)
-    table = jnp.pad(table, ((0, 0), (0, 1)))  # for the factor -1
     series = jnp.searchsorted(starts, jnp.arange(rows), side="right") - 1
     move = which[series] if len(which) == len(starts) else which
 
     def at(row: Array) -> tuple[Array, Array, Array]:
-        number = series[row]
-        return starts[number] == row, init[number], table[move[row]][edges.factors].sum(axis=1)
+        number, theta = series[row], table[move[row]]
+        if isinstance(chain, Gaussian):
+            theta = log_moves(theta)
+        elif not seam.has_rows(chain):
+            theta = jnp.append(theta, 0.0)[edges.factors].sum(axis=1)  # 0 for the factor -1
+        return starts[number] == row, init[number], theta
 
     return edges, at, series
 
@@ -149,6 +154,23 @@ def _log_survival(op: LogSurvival, **_: Any) -> Callable[..., Any]:
 @jax_funcify.register(LogSurvivalGradient)
 def _log_survival_gradient(op: LogSurvivalGradient, **_: Any) -> Callable[..., Any]:
     return lambda log_mass, _, weights: jax.vjp(_sums_from_the_right, log_mass)[1](weights)[0]
+
+
+@jax_funcify.register(Recurrence)
+def _recurrence(op: Recurrence, **_: Any) -> Callable[..., Any]:
+    def step(last: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (current[0] + current[1] * last,) * 2
+
+    return lambda shocks, slopes: jax.lax.scan(step, 0.0, (shocks, slopes))[1]
+
+
+@jax_funcify.register(BeginSearch)
+def _refuse_search(op: BeginSearch, **_: Any) -> None:
+    raise NotImplementedError(
+        "pmhmm's default grid changes its size with the parameters, which JAX cannot compile. Pass "
+        "`grid=pmhmm.Grid(lower, upper, size)` and test it with `pmhmm.check_grid`, or sample with "
+        "PyMC's own NUTS or nutpie's Numba backend."
+    )
 
 
 @jax_funcify.register(InputCheck)

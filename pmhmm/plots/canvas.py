@@ -1,12 +1,13 @@
 """What the pictures share: colours, axes, and the choice of one series to draw."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmhmm.posterior.axes import Axes
 from pmhmm.posterior.fit import Fit
 
 #: Okabe and Ito's palette, which people with any common colour blindness can tell apart.
@@ -37,10 +38,11 @@ def state_marker(state: int) -> str:
     return _MARKERS[state % len(_MARKERS)]
 
 
-def state_names(fit: Fit) -> list[str]:
-    """Return the legend's text for each state."""
-    labels = fit.state_axis.coords[fit.state_axis.dims[0]][1]
-    return [label if isinstance(label, str) else f"state {label}" for label in labels]
+def state_names(axis: Axes) -> list[str]:
+    """Return the legend's text for each state or regime."""
+    kind = "regime" if axis.dims == ("regime",) else "state"
+    labels = axis.coords[axis.dims[0]][1]
+    return [label if isinstance(label, str) else f"{kind} {label}" for label in labels]
 
 
 def new_axes(ax: Any, size: tuple[float, float] = (9, 3.6), columns: int = 1) -> Any:
@@ -67,6 +69,24 @@ def legend_above(ax: Any, marker_scale: float = 1.0) -> None:
         borderaxespad=0.2,
         markerscale=marker_scale,
     )
+
+
+def tails_of(levels: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the intervals' probabilities, widest first, and the levels of their ends and 0.5."""
+    widths = np.sort(levels)[::-1]
+    if not np.all((widths > 0) & (widths < 1)):
+        raise ValueError(f"levels is {levels}, but each must lie strictly between 0 and 1.")
+    return widths, np.r_[(1 - widths) / 2, 0.5, (1 + widths[::-1]) / 2]
+
+
+def draw_fan(ax: Any, times: np.ndarray, widths: np.ndarray, quantiles: np.ndarray) -> None:
+    """Draw the intervals of `tails_of`."""
+    for n, width in enumerate(widths):
+        style = {"color": tint(0.2 + 0.6 * n / len(widths)), "label": f"{width:.0%}", "zorder": 1}
+        if len(times) == 1:
+            ax.vlines(times, quantiles[n], quantiles[-1 - n], linewidth=8, **style)
+        else:
+            ax.fill_between(times, quantiles[n], quantiles[-1 - n], linewidth=0, **style)
 
 
 def drawable(times: Any) -> np.ndarray:

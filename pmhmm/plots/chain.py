@@ -26,9 +26,9 @@ def plot_transitions(
         The series to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
-    fit = Fit(idata, **source)
+    fit = Fit(idata, False, **source)
     one, chain = OneSeries.of(fit, select), long_run_of(fit)
-    pairs = fit.state_axis + fit.state_axis.renamed("_next")
+    pairs = chain.state_axis + chain.state_axis.renamed("_next")
 
     def matrix(number: int) -> np.ndarray:
         every = fit.labelled(chain.between_states(number), chain.axes + pairs, "P", per_draw=False)
@@ -38,14 +38,18 @@ def plot_transitions(
         matrix if chain.axes.dims else lambda number: chain.between_states(number)[0]
     )
     mean, sd, ax = matrices.mean(axis=0), matrices.std(axis=0), canvas.new_axes(ax, (5.2, 4.2))
-    ax.figure.colorbar(ax.imshow(mean, cmap="Blues", vmin=0, vmax=1), ax=ax, label="probability")
-    if fit.states <= _MOST_LABELLED:
+    style: dict[str, Any] = {"vmax": 1}
+    if "g" in chain.state_axis.coords and np.ptp(np.diff(g := fit.points(0))) < 1e-6 * np.ptp(g):
+        low, high = 1.5 * g[0] - 0.5 * g[1], 1.5 * g[-1] - 0.5 * g[-2]
+        style = {"extent": (low, high, high, low)}
+    ax.figure.colorbar(ax.imshow(mean, cmap="Blues", vmin=0, **style), ax=ax, label="probability")
+    if chain.count <= _MOST_LABELLED and "extent" not in style:
         for i, j in np.ndindex(mean.shape):
             text = f"{mean[i, j]:.2f}" + (f"\n± {sd[i, j]:.2f}" if len(matrices) > 1 else "")
-            colour, size = "white" if mean[i, j] > 0.55 else "black", min(10, 50 / fit.states)
+            colour, size = "white" if mean[i, j] > 0.55 else "black", min(10, 50 / chain.count)
             ax.text(j, i, text, ha="center", va="center", color=colour, fontsize=size)
-        ax.set_xticks(range(fit.states), canvas.state_names(fit))
-        ax.set_yticks(range(fit.states), canvas.state_names(fit))
+        ax.set_xticks(range(chain.count), canvas.state_names(chain.state_axis))
+        ax.set_yticks(range(chain.count), canvas.state_names(chain.state_axis))
     ax.set(xlabel="to", ylabel="from")
     return ax
 
@@ -72,15 +76,19 @@ def plot_dwell(
         The series to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
-    fit = Fit(idata, **source)
+    fit = Fit(idata, False, **source)
+    if fit.is_gridded and not fit.has_regimes:
+        raise ValueError(f"{fit.name!r} has a continuous state and no regimes, so it never stays.")
     one, chain = OneSeries.of(fit, select), long_run_of(fit)
     stays = canvas.over_draws(fit, one.cut(stay_lengths(chain, None)))
-    means = np.median(stays.reshape(-1, fit.states), axis=0)
+    means = np.median(stays.reshape(-1, chain.count), axis=0)
     longest = int(np.clip(3 * means.max(), 10, 200)) if longest is None else longest
     laws = canvas.over_draws(fit, one.cut(stay_lengths(chain, longest)))
-    laws = laws.reshape(len(laws), -1, fit.states, longest).mean(axis=1)
+    laws = laws.reshape(len(laws), -1, chain.count, longest).mean(axis=1)
     durations, ax = np.arange(1, longest + 1), canvas.new_axes(ax, (7, 3.8))
-    styles = zip(canvas.state_colours(fit.states), canvas.state_names(fit), strict=True)
+    styles = zip(
+        canvas.state_colours(chain.count), canvas.state_names(chain.state_axis), strict=True
+    )
     for k, (colour, name) in enumerate(styles):
         marker, leaving = canvas.state_marker(k) if longest <= 60 else None, 1 / means[k]
         ax.plot(

@@ -60,6 +60,8 @@ def plot_emissions(
 ) -> Any:
     """Draw each state's density, weighted by its share of the data, over their histogram.
 
+    For a continuous state, draw only their total.
+
     Parameters
     ----------
     idata : ArviZ result, posterior Dataset or dict
@@ -82,8 +84,8 @@ def plot_emissions(
             bins = np.arange(low - 0.5, high + 1)
     densities, ax = _weighted_densities(one, grid), canvas.new_axes(ax, (7, 3.8))
     ax.hist(values, bins, density=True, color="#DDDDDD", edgecolor="white", label="data")
-    styles = zip(canvas.state_colours(fit.states), canvas.state_names(fit), strict=True)
-    for k, (colour, name) in enumerate(styles):
+    styles = zip(canvas.state_colours(fit.states), canvas.state_names(fit.state_axis), strict=True)
+    for k, (colour, name) in enumerate(() if fit.is_gridded else styles):
         marker = canvas.state_marker(k) if fit.support.discrete and len(grid) < 70 else None
         ax.plot(grid, densities[k], color=colour, marker=marker, markersize=4, label=name)
     ax.plot(grid, densities.sum(axis=0), "--", color=canvas.DATA, linewidth=1, label="total")
@@ -163,7 +165,7 @@ def plot_acf(
         The series and channel to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
-    fit = Fit(idata, **source)
+    fit = Fit(idata, False, **source)
     one, at = OneSeries.of(fit, select), np.arange(1, positive("lags", lags) + 1)
     implied = canvas.over_draws(fit, one.cut(correlations(fit, at.tolist(), partial=False)))
     low, middle, high = np.quantile(implied, [0.05, 0.5, 0.95], axis=0)

@@ -7,9 +7,11 @@ import numpy as np
 
 from pmhmm.plots import canvas
 from pmhmm.plots.canvas import OneSeries, Select
+from pmhmm.plots.paths import draw_bands
 from pmhmm.posterior.arguments import Source, public
 from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.forecasting import Predictive, draw_paths, future_of
+from pmhmm.posterior.paths import path_of
 from pmhmm.posterior.states import probabilities
 
 _BAND_HEIGHT = 0.16  # of the axes
@@ -26,6 +28,8 @@ def plot_states(
 ) -> Any:
     """Draw the series coloured by its most probable state, over a band of state probabilities.
 
+    For a continuous state, draw its median and its 50% and 90% credible bands.
+
     Parameters
     ----------
     idata : ArviZ result, posterior Dataset or dict
@@ -36,11 +40,16 @@ def plot_states(
     """
     fit = Fit(idata, **source)
     one = OneSeries.of(fit, select)
+    if fit.is_gridded:
+        ax = draw_bands(one, path_of, kind, (0.5, 0.9), ax)
+        ax.set_ylabel(f"state of {fit.name}")
+        canvas.legend_above(ax)
+        return ax
     weights = one.cut(probabilities(fit, kind, average=True)).values
     times, values, ax = one.times, one.values, canvas.new_axes(ax)
     ax.plot(times, values, color="#BBBBBB", linewidth=0.8, zorder=1)
     size, tops = np.clip(2500 / len(times), 2, 24), _BAND_HEIGHT * weights.cumsum(axis=1)
-    styles = zip(canvas.state_colours(fit.states), canvas.state_names(fit), strict=True)
+    styles = zip(canvas.state_colours(fit.states), canvas.state_names(fit.state_axis), strict=True)
     for k, (colour, name) in enumerate(styles):
         own = weights.argmax(axis=1) == k
         ax.scatter(
@@ -98,11 +107,8 @@ def plot_forecast(
     random_seed : int or Generator, optional
     ax : matplotlib Axes, optional
     """
-    widths = np.sort(levels)[::-1]
-    if not np.all((widths > 0) & (widths < 1)):
-        raise ValueError(f"levels is {levels}, but each must lie strictly between 0 and 1.")
-    future = future_of(idata, steps, source)
-    fit, tails = future.fit, np.r_[(1 - widths) / 2, 0.5, (1 + widths[::-1]) / 2]
+    (widths, tails), future = canvas.tails_of(levels), future_of(idata, steps, source)
+    fit = future.fit
     one = OneSeries.of(fit, select)
     if fit.parts.emission.has_cdf:
         quantiles = one.cut(Predictive(future).quantile(tails), is_future=True).values
@@ -122,16 +128,7 @@ def plot_forecast(
     shown, ax = slice(-(history or max(50, 5 * steps)), None), canvas.new_axes(ax)
     ax.plot(past[shown], one.values[shown], ".-", color=canvas.DATA, linewidth=0.8, label="data")
     ax.plot(ahead, quantiles[len(widths)], ".-", color=canvas.MODEL, label="median")
-    for n, width in enumerate(widths):
-        style = {
-            "color": canvas.tint(0.2 + 0.6 * n / len(widths)),
-            "label": f"{width:.0%}",
-            "zorder": 1,
-        }
-        if steps == 1:
-            ax.vlines(ahead, quantiles[n], quantiles[-1 - n], linewidth=8, **style)
-        else:
-            ax.fill_between(ahead, quantiles[n], quantiles[-1 - n], linewidth=0, **style)
+    canvas.draw_fan(ax, ahead, widths, quantiles)
     ax.set_ylabel(fit.name)
     canvas.label_time(ax, ahead, name)
     canvas.legend_above(ax)

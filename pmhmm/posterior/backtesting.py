@@ -15,7 +15,7 @@ from pmhmm.kernels.weights import PREDICTED, state_weights
 from pmhmm.posterior.arguments import Source, positive, public
 from pmhmm.posterior.fit import Fit, check_result_size
 from pmhmm.posterior.mixing import by_state, invert, log_mix
-from pmhmm.posterior.pointwise import _normal_score
+from pmhmm.posterior.pointwise import normal_score
 
 _YELLOW, _RED = 0.95, 0.9999  # the binomial cdf at which each Basel zone begins
 _PILOT_DRAWS, _PILOT_ODDS = 3, 1.25  # a few draws' quantiles at these odds on alpha make a bracket
@@ -132,7 +132,7 @@ class OneStep:
         below, above = masses[:, 0] - np.log(len(self._weights))
         at = self._log_density - np.log(len(self._weights)) if discrete else -np.inf
         shares = np.random.default_rng(random_seed).random(below.shape)
-        return _normal_score(below, np.asarray(at), above, shares)
+        return normal_score(below, np.asarray(at), above, shares)
 
 
 def _summary(exception: np.ndarray, residual: np.ndarray, alpha: float) -> dict[str, np.ndarray]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pmhmm._compat import group
+from pmhmm.distributions.grid_parts import GridParts
+from pmhmm.distributions.grid_search import Span
 from pmhmm.inputs.observed import (
     NONE_MISSING,
     fill_gaps,
@@ -26,10 +28,26 @@ from pmhmm.kernels.compilation import run
 from pmhmm.kernels.panel import SIZE_LIMIT
 from pmhmm.kernels.structure import general
 from pmhmm.ops.layout import Tensor, broadcast, lengths
+from pmhmm.posterior import spans
 from pmhmm.posterior.arguments import in_context
 from pmhmm.posterior.axes import Axes, model_axis, variable_axes
 from pmhmm.posterior.draws import Draws
 from pmhmm.posterior.graph import Graph, find_variable, holding
+
+
+class Discrete(NamedTuple):
+    """What has labels that could be exchanged: the states, or on a grid the regimes."""
+
+    count: int  # type: ignore[assignment]
+    of_state: np.ndarray  # (K,)
+
+    def states_in(self, order: np.ndarray) -> np.ndarray:
+        """Return the order of the states that puts these in that order."""
+        return np.arange(len(self.of_state)).reshape(-1, self.count)[:, order].ravel()
+
+    def total(self, weights: np.ndarray) -> np.ndarray:
+        """Add (K, ...) up to (count, ...)."""
+        return weights.reshape(-1, self.count, *weights.shape[1:]).sum(axis=0)
 
 
 class Fit:
@@ -38,6 +56,8 @@ class Fit:
     def __init__(
         self,
         idata: Any,
+        for_data: bool = True,
+        /,
         *,
         model: pm.Model | None = None,
         var_name: str | None = None,
@@ -46,6 +66,7 @@ class Fit:
         series: Any = None,
         progressbar: bool = True,
     ) -> None:
+        """Without `for_data`, a model that states no grid gets none until `regrid`."""
         self.model = in_context(model)
         self.rv = find_variable(self.model, var_name)
         self.name: str = self.rv.name
@@ -64,7 +85,51 @@ class Fit:
             self._use(observed, series)
         elif self.rv in self.model.observed_RVs:
             (self._value,) = self.graph.cut([self.model.rvs_to_values[self.rv]])
+        self.gridless, self.parts = self.parts, self.graph.on_grid(self.parts)
+        self.is_gridded = isinstance(self.parts, GridParts)
+        self.finds_grid = isinstance(self.parts, GridParts) and not self.parts.stated_span
         (self.states,) = map(int, known((self.parts.states,)))  # type: ignore[arg-type]
+        if self.finds_grid and for_data:
+            self.regrid(spans.common_span(self, spans.finder(self, with_data=True)))
+            spans.hold_the_filter(self)
+
+    @property
+    def span(self) -> Span:
+        """The grid in use, for a model that states none."""
+        first, spacing, size = self.graph.span.get_value()
+        return Span(first, spacing, int(size))
+
+    def regrid(self, span: Span) -> None:
+        """Change that grid, for the functions that are already compiled too."""
+        self.states = span.size * self.discrete.count
+        self.graph.span.get_value(borrow=True)[:] = span
+
+    @property
+    def has_regimes(self) -> bool:
+        """Whether a continuous state comes with a discrete one."""
+        return "regimes" in self.parts.parameters
+
+    @property
+    def discrete(self) -> Discrete:
+        """The states, or on a grid the regimes."""
+        count = self.parts.dynamics.regimes if isinstance(self.parts, GridParts) else self.states
+        return Discrete(count, np.arange(self.states) % count)
+
+    @cached_property
+    def points(self) -> Callable[[int], np.ndarray]:
+        """A function from a draw to the value of g in each state."""
+        function = self.graph.compile("points", lambda: [self.parts.parameters["g"]])
+        return lambda number: function(number)[0]
+
+    def labelled_paths(self, paths: np.ndarray, axes: Axes) -> xr.DataArray:
+        """Label each draw's path of states. On a grid, give g and a coordinate for the regime."""
+        name = f"{self.name}_state"
+        if not self.is_gridded:
+            return self.labelled(paths, axes, name, per_draw=True)
+        values = np.stack([self.points(number)[path] for number, path in enumerate(paths)])
+        result = self.labelled(values, axes, name, per_draw=True)
+        regimes = (result.dims, (paths % self.discrete.count).reshape(result.shape))
+        return result.assign_coords(regime=regimes) if self.has_regimes else result
 
     def _check_origin(self, idata: Any) -> None:
         fitted = group(idata, "observed_data")
@@ -198,7 +263,12 @@ class Fit:
     def state_axis(self) -> Axes:
         """The axis `state`, labelled by the model's coordinate of that name if there is one."""
         taken = "state" in self._all_axes.dims
-        return model_axis(self.model, "hidden_state" if taken else "state", self.states)
+        axis = model_axis(self.model, "hidden_state" if taken else "state", self.states)
+        if self.is_gridded and np.array_equal(self.points(0), self.points(len(self.draws) - 1)):
+            axis = axis.with_coord("g", axis.dims, self.points(0).copy())
+        if self.has_regimes:
+            axis = axis.with_coord("regime", axis.dims, self.discrete.of_state)
+        return axis
 
     @property
     def series_axis(self) -> Axes:
@@ -219,7 +289,7 @@ class Fit:
     @cached_property
     def structure(self) -> Any:
         """The chain's structure."""
-        return self.parts.chain().structure
+        return self.parts.given(self.value)[0].structure
 
     @cached_property
     def panel_at(self) -> Callable[..., list[np.ndarray]]:

@@ -8,8 +8,6 @@ import xarray as xr
 from pmhmm.inputs.errors import blaming
 from pmhmm.kernels.compilation import run
 from pmhmm.kernels.simulate import simulate
-from pmhmm.kernels.structure import general
-from pmhmm.kernels.weights import PREDICTED, state_weights
 from pmhmm.posterior.arguments import Source, public
 from pmhmm.posterior.axes import Axes
 from pmhmm.posterior.fit import Fit
@@ -30,13 +28,13 @@ def draw_paths(future: Future, random_seed: Any) -> xr.Dataset:
     def path(number: int) -> np.ndarray:
         panel = future.panel(number)
         uniforms = rng.random(len(panel.starts) * (future.steps + 1))
-        return future.without_last_rows(run(simulate, general(fit.structure), *panel, uniforms)[0])
+        return future.without_last_rows(run(simulate, future.structure, *panel, uniforms)[0])
 
     paths, emit = fit.stack(path), emitter(future.graph, future.parts, future.shape, rng)
     values = fit.stack(lambda number: emit(number, paths[number]))
     arrays = (
         fit.labelled(values, future.axes + fit.event_axes, fit.name, per_draw=True),
-        fit.labelled(paths.astype("int32"), future.axes, f"{fit.name}_state", per_draw=True),
+        fit.labelled_paths(paths.astype("int32"), future.axes),
     )
     return xr.Dataset({array.name: array for array in arrays})
 
@@ -76,13 +74,7 @@ class Predictive:
         self._future, self._fit, self._axes = future, future.fit, future.axes
         fit = self._fit
 
-        def weights(number: int) -> np.ndarray:
-            panel = future.panel(number)
-            unseen = np.zeros((fit.states, len(panel.starts) * (future.steps + 1)))
-            found = run(state_weights, general(fit.structure), unseen, *panel, PREDICTED)[1]
-            return future.without_last_rows(found).reshape(fit.states, 1, *future.shape)
-
-        self._weights = fit.stack(weights)
+        self._weights = fit.stack(lambda n: future.weights(n).reshape(-1, 1, *future.shape))
         mean = np.moveaxis(self._weights.mean(axis=0), 0, -1)
         self.state_probs = fit.labelled(mean, self._axes + fit.state_axis, "state_probs", False)
 

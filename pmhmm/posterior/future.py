@@ -13,13 +13,16 @@ from pytensor.graph.basic import Constant
 from pmhmm.distributions.hidden import Parts
 from pmhmm.inputs.probe import current_value, known, known_shape
 from pmhmm.inputs.shapes import check_size
-from pmhmm.kernels.weights import FILTERED, state_weights
+from pmhmm.kernels.compilation import run
+from pmhmm.kernels.structure import general
+from pmhmm.kernels.weights import FILTERED, PREDICTED, state_weights
 from pmhmm.ops.chain import Panel
 from pmhmm.ops.layout import Tensor, lengths, static
 from pmhmm.posterior.arguments import positive
 from pmhmm.posterior.axes import Axes, continued
 from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.graph import Graph, holding, tensors_of
+from pmhmm.posterior.spans import widen
 
 
 def _over_time(parts: Parts, observation: np.ndarray) -> list[np.ndarray]:
@@ -36,12 +39,18 @@ class Future:
         self.past_rows = fit.observations[1].shape[-1]
         self.shape = (*fit.axes.shape[:-1], len(fit.starts) * self.steps)
         check_size(self.shape, fit.parts.dynamics.cells)
-        self.graph = Graph(fit.draws, fit.rv, data)
+        self.graph = Graph(fit.draws, fit.rv, data, span=fit.graph.span)
         self._warn_of_unused_data()
         self.parts = self._extended()
         series = pt.constant(np.repeat(np.arange(len(fit.starts)), self.steps))
         self.parts = replace(self.parts, series=series)
-        self._moves = self.graph.compile(("moves", self.shape, self.steps), self._build_moves)
+        carried = fit.parts.carried(fit.value)
+        self._carried = fit.graph.compile("carried", lambda: carried) if carried else lambda _: []
+        kinds = tuple(tensor.type for tensor in carried)
+        self._moves = self.graph.compile(("moves", self.shape, steps), self._build_moves, kinds)
+        self.structure = general(self.parts.chain_ahead([kind() for kind in kinds]).structure)
+        if fit.finds_grid:
+            widen(fit, self.weights)
 
     def _leaves(self, name: str | None = None) -> list[Tensor]:
         """Return the model's variables that go into one argument, or into any."""
@@ -49,7 +58,8 @@ class Future:
         each = {key: [value] for key, value in parts.parameters.items()}
         each["emission"] = list(parts.emission.components)
         leaves = self.graph.leaves(tensors_of(parts) if name is None else each[name])
-        return [leaf for leaf in leaves if isinstance(leaf, pt.TensorVariable)]
+        points = [parts.parameters.get(placeholder) for placeholder in ("g", "regime")]
+        return [v for v in leaves if isinstance(v, pt.TensorVariable) and v not in points]
 
     def _covariates(self, name: str) -> list[Tensor]:
         """Return what may bring time into an argument."""
@@ -94,14 +104,14 @@ class Future:
         given = dict(self.graph.stand_ins)
         if varying and not any(self._goes_on_from_the_past(given, side) for side in (0, -1)):
             raise ValueError(self._cannot_extend(varying, given))
-        return self.graph.parts(with_options=False)
+        return self.graph.on_grid(self.graph.parts(with_options=False))
 
     def _goes_on_from_the_past(self, given: dict[Tensor, Tensor], side: int) -> bool:
         """Whether the future rows alone give what they give when they follow the past ones.
 
         Of several axes that could be time in one array, `side` takes the first or the last.
         """
-        rows, whole = self.shape[-1], Graph(self.fit.draws, self.fit.rv, None)
+        rows, whole = self.shape[-1], Graph(self.fit.draws, self.fit.rv, None, span=self.graph.span)
         try:
             for leaf, stand_in in given.items():
                 past, future = current_value(leaf), stand_in.get_value()
@@ -110,7 +120,7 @@ class Future:
                 joined = np.concatenate([past, future], axes[side]) if axes else future
                 whole.stand_ins[leaf] = holding(joined, stand_in.type)
             alone, following = (
-                _over_time(graph.parts(with_options=False), self.fit.one_observation)
+                _over_time(graph.on_grid(graph.parts(with_options=False)), self.fit.one_observation)
                 for graph in (self.graph, whole)
             )
         except (ValueError, TypeError, AssertionError, IndexError):  # lengths that disagree
@@ -158,17 +168,24 @@ class Future:
             f"`arange`, so future rows alone do not give it. {advice}"
         )
 
-    def _build_moves(self) -> list[Tensor]:
-        panel = self.parts.chain().without_start_rules().checked_panel(self.shape)
+    def _build_moves(self, *carried: Tensor) -> list[Tensor]:
+        panel = self.parts.chain_ahead(carried).without_start_rules().checked_panel(self.shape)
         return [panel.table, panel.which]
 
     def panel(self, number: int) -> Panel:
         """Return one draw's chain for `steps` + 1 rows of each series: its last row, and on."""
         last = self.fit.solve(state_weights, number, FILTERED)[3]
-        table, which = self._moves(number)
+        table, which = self._moves(number, *self._carried(number))
         if len(which) != len(last):
             which = which.reshape(len(last), self.steps)[:, np.r_[0, : self.steps]].ravel()
         return Panel(table, which, last, np.arange(len(last)) * (self.steps + 1))
+
+    def weights(self, number: int) -> np.ndarray:
+        """Return one draw's state probabilities at each future row, (K, R)."""
+        panel = self.panel(number)
+        unseen = np.zeros((self.fit.states, len(panel.starts) * (self.steps + 1)))
+        found = run(state_weights, self.structure, unseen, *panel, PREDICTED)[1]
+        return self.without_last_rows(found)
 
     def without_last_rows(self, values: np.ndarray) -> np.ndarray:
         """Drop what `panel` added from the last axis."""

@@ -12,6 +12,8 @@ from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
+from pmhmm.distributions.grid_parts import GridParts
+from pmhmm.distributions.grid_search import Span
 from pmhmm.distributions.hidden import HiddenStateRV, Parts
 from pmhmm.ops.layout import Tensor, substituted
 from pmhmm.posterior.draws import Draws
@@ -50,10 +52,19 @@ class Graph:
     """Replaces free variables, and any data that a call overrides, by stand-ins."""
 
     def __init__(
-        self, draws: Draws, rv: Tensor, data: Mapping[str, Any] | None, repeat: bool = False
+        self,
+        draws: Draws,
+        rv: Tensor,
+        data: Mapping[str, Any] | None,
+        repeat: bool = False,
+        span: Tensor | None = None,
     ) -> None:
-        """With `repeat`, an axis of `data` that has shrunk to length 1 is broadcast."""
+        """With `repeat`, an axis of `data` that has shrunk to length 1 is broadcast.
+
+        `span` holds the grid for a model that states none.
+        """
         self.draws, self.model, self.rv = draws, draws.model, rv
+        self.span = holding([0.0, 1.0, 1.0]) if span is None else span
         self.has_data = bool(data)
         self.free: dict[Tensor, np.ndarray] = {}
         # From a variable of the model, or a name, to its stand-in.
@@ -104,6 +115,13 @@ class Graph:
         return replace(
             parts, parameters=parameters, emission=emission, series=series, missing=missing
         )
+
+    def on_grid(self, parts: Parts) -> Parts:
+        """Return the parts on their grid, if they need one."""
+        if not isinstance(parts, GridParts):
+            return parts
+        self.stand_ins["span"] = self.span
+        return parts.on(parts.stated_span or Span.of(self.span), "whole")
 
     def compile(
         self,

@@ -31,10 +31,10 @@ def _match(fit: Fit) -> _Matching:
     values, gaps = fit.observations
     first_channel, present = values.reshape(gaps.size, -1)[:, 0], ~gaps.ravel()
     moments = np.stack([present, present * first_channel]).astype(float)
-    common = np.zeros((fit.states, gaps.size))
+    common = np.zeros((fit.discrete.count, gaps.size))
     found = _Matching(
-        np.empty((len(fit.draws), fit.states), int),
-        np.empty((len(fit.draws), 2, fit.states)),
+        np.empty((len(fit.draws), fit.discrete.count), int),
+        np.empty((len(fit.draws), 2, fit.discrete.count)),
         np.empty(len(fit.draws)),
     )
     # The first pass builds the common states up, and the second holds every draw against them.
@@ -43,6 +43,7 @@ def _match(fit: Fit) -> _Matching:
             logp, smoothed, *_ = fit.solve(
                 log_likelihood, number, fit.unit_weights, specialised=True
             )
+            smoothed = fit.discrete.total(smoothed)
             order = scipy.optimize.linear_sum_assignment(common @ smoothed.T, maximize=True)[1]
             if is_first_pass:
                 common += smoothed[order]
@@ -60,21 +61,23 @@ def _sort_key(fit: Fit, by: Any, axes: Callable[[], dict[Tensor, StateAxes]]) ->
     if callable(by):
         key = by(fit.draws.source)
         key = key.transpose(*fit.draws.dims, ...) if isinstance(key, xr.DataArray) else key
-        if np.shape(key) != (*fit.draws.shape, fit.states):
-            wanted = (*fit.draws.shape, fit.states)
+        if np.shape(key) != (*fit.draws.shape, fit.discrete.count):
+            wanted = (*fit.draws.shape, fit.discrete.count)
             raise ValueError(f"by returned shape {np.shape(key)}, but must return {wanted}.")
-        return np.reshape(np.asarray(key), (-1, fit.states))
+        return np.reshape(np.asarray(key), (-1, fit.discrete.count))
     if not isinstance(by, str) or not {by, fit.model.name_for(by)} & fit.model.named_vars.keys():
         raise ValueError(f"by is {by!r}, but must be a function or name a variable of the model.")
     variable = fit.model[by]
     values = fit.draws.of(variable)
-    own = tuple(axis for axis in range(-variable.ndim, 0) if values.shape[axis] == fit.states)
+    own = tuple(
+        axis for axis in range(-variable.ndim, 0) if values.shape[axis] == fit.discrete.count
+    )
     if len(own) > 1:
         own = axes().get(variable, StateAxes(own[-1:])).axes
     if not own:
-        raise ValueError(f"by is {by!r}, which has no axis for the {fit.states} states.")
+        raise ValueError(f"by is {by!r}, which has no axis for the {fit.discrete.count} states.")
     key = values.diagonal(0, *own[-2:]) if len(own) > 1 else np.moveaxis(values, own[0], -1)
-    return key.reshape(len(values), -1, fit.states)[:, 0]
+    return key.reshape(len(values), -1, fit.discrete.count)[:, 0]
 
 
 def _permuted(
@@ -104,6 +107,7 @@ def relabel(
 
     Every variable indexed by state is permuted, both axes of `P` included, and Deterministics are
     computed anew. Stored values on the sampler's unconstrained scale are dropped if they change.
+    On a grid only the regimes have labels.
 
     Parameters
     ----------
@@ -120,10 +124,15 @@ def relabel(
     """
     fit = Fit(idata, **source)
     axes = cache(lambda: state_axes(fit))
-    orders = (
-        _match(fit).orders if by is None else _sort_key(fit, by, axes).argsort(1, kind="stable")
+    if fit.discrete.count == 1:
+        orders = np.zeros((len(fit.draws), 1), int)
+    elif by is None:
+        orders = _match(fit).orders
+    else:
+        orders = _sort_key(fit, by, axes).argsort(1, kind="stable")
+    changed = (
+        _permuted(fit, axes(), orders) if (orders != np.arange(fit.discrete.count)).any() else {}
     )
-    changed = _permuted(fit, axes(), orders) if (orders != np.arange(fit.states)).any() else {}
 
     old = fit.draws.source
     posterior: Any = old.copy(deep=True) if isinstance(old, xr.Dataset) else dict(old)

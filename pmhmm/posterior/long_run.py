@@ -1,6 +1,9 @@
 """What the chain implies in the long run, whatever the data."""
 
+import warnings
 from collections.abc import Callable
+from functools import cached_property
+from math import prod
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -9,8 +12,11 @@ from scipy import sparse
 
 from pmhmm.inputs.probe import known
 from pmhmm.kernels import structure as seam
+from pmhmm.kernels.gaussian import Gaussian, log_moves
+from pmhmm.kernels.panel import SIZE_LIMIT
 from pmhmm.ops.checks import obeying
 from pmhmm.ops.layout import Shape, Tensor, broadcast, lengths
+from pmhmm.posterior import spans
 from pmhmm.posterior.arguments import Source, positive, public
 from pmhmm.posterior.axes import Axes, model_axis
 from pmhmm.posterior.fit import Fit
@@ -33,13 +39,23 @@ class Settled(NamedTuple):
 class LongRun:
     """The distinct cases of a chain: one, or one for each series or time along which it varies."""
 
-    def __init__(self, fit: Fit, *also_varying: Shape) -> None:
+    def __init__(self, fit: Fit, *also_varying: Shape, names_states: bool = True) -> None:
+        """Unless results name the states, each draw of a model that states no grid has its own."""
         self.fit, chain = fit, fit.parts.chain().without_start_rules()
-        self.edges = seam.edges(seam.sized(chain.structure, fit.states))
-        source, target, _, state = self.edges
-        self.by_source, self.by_target = _summing(source, len(state)), _summing(target, len(state))
-        self.by_state = _summing(state, fit.states)
-        self._by_pair = _summing(state[source] * fit.states + state[target], fit.states**2)
+        self._structure, self._own_span = chain.structure, None
+        if fit.finds_grid:
+            find = spans.finder(fit, with_data=False)
+            # The moments of exp(g) lie far out in the tail, where an AR1 can always be evaluated.
+            wider = 2.2 if "phi" in fit.parts.parameters else 1.5
+            if names_states and not fit.has_regimes:
+                fit.regrid(spans.common_span(fit, lambda n: spans.stretched(find(n), 1.3, 1.5)))
+            else:
+                self._own_span = lambda n: spans.stretched(find(n), wider, 1.6)
+                fit.regrid(self._own_span(0))
+        self.state_axis = fit.state_axis
+        if fit.has_regimes:
+            self.state_axis = model_axis(fit.model, "regime", fit.discrete.count)
+        self._index()
         outer = broadcast((1,) * len(fit.axes.dims), lengths(chain.table)[:-1], *also_varying)
         self.outer = tuple(size or 1 for size in known(outer))
 
@@ -49,6 +65,20 @@ class LongRun:
 
         self._table = fit.graph.compile("table", build)
         self.rows: Any = slice(None)
+
+    def _index(self) -> None:
+        self.edges = seam.edges(seam.sized(self._structure, self.fit.states))
+        source, target, _, state = self.edges
+        #: The state of each cell as results name it: on a grid with regimes, the regime.
+        self.named = state % self.state_axis.shape[0] if self.fit.has_regimes else state
+        self.count = count = int(self.named.max()) + 1
+        self.by_source, self.by_target = _summing(source, len(state)), _summing(target, len(state))
+        self.by_state = _summing(self.named, count)
+
+    @cached_property
+    def _by_pair(self) -> sparse.csr_array:
+        pairs = self.named[self.edges.source] * self.count + self.named[self.edges.target]
+        return _summing(pairs, self.count**2)
 
     def by_series_if_possible(self, *others: Callable[[int], np.ndarray]) -> None:
         """Keep one row per series, if what varies along long-format rows is the same within each.
@@ -90,10 +120,24 @@ class LongRun:
 
     def at(self, number: int) -> Settled:
         """Return a draw's chain."""
+        if self._own_span:
+            self.fit.regrid(self._own_span(number))
+            self.__dict__.pop("_by_pair", None)
+            self._index()
+        if (entries := len(self.edges.source) * prod(self.outer)) > SIZE_LIMIT:
+            raise ValueError(
+                f"the chain varies so much that this needs {entries:,} transition probabilities "
+                "for each draw. Fix the covariates at a few rows by `data=`."
+            )
         with np.errstate(divide="ignore"):
             theta, occupancy, mean_stay = (self.cases(values).T for values in self._table(number))
-        theta = np.exp(theta) if seam.is_logarithmic(self.fit.structure) else theta
-        moves = np.vstack([theta, np.ones(theta.shape[1])])[self.edges.factors].prod(axis=1)
+        theta = log_moves(theta.T).T if isinstance(self._structure, Gaussian) else theta
+        moves = np.exp(theta) if seam.is_logarithmic(self._structure) else theta
+        if not seam.has_rows(self._structure):
+            moves = np.vstack([moves, np.ones(moves.shape[1])])[self.edges.factors].prod(axis=1)
+        if self.fit.finds_grid and (ends := occupancy[[0, -1]].max()) > 1e-4:
+            message = f"The stationary distribution reaches past the grid: an end has {ends:.2g}."
+            warnings.warn(message, stacklevel=2)
         return Settled(moves, occupancy, mean_stay)
 
     def settled(self, number: int) -> Settled:
@@ -108,7 +152,7 @@ class LongRun:
 
     def _flows(self, moves: np.ndarray, weights: np.ndarray) -> np.ndarray:
         flows = self._by_pair @ (weights[self.edges.source] * moves)
-        return flows.T.reshape(-1, self.fit.states, self.fit.states)
+        return flows.T.reshape(-1, self.count, self.count)
 
     def flows(self, number: int) -> np.ndarray:
         """Return Pr(state i, then state j), (N, K, K)."""
@@ -116,8 +160,8 @@ class LongRun:
 
     def between_states(self, number: int) -> np.ndarray:
         """Return Pr(state j next | state i), (N, K, K); in the long run, if a state has cells."""
-        if len(self.edges.state) == self.fit.states:
-            return self._flows(self.at(number).moves, np.ones((self.fit.states, 1)))
+        if len(self.edges.state) == self.count:
+            return self._flows(self.at(number).moves, np.ones((self.count, 1)))
         flows = self.flows(number)
         with np.errstate(invalid="ignore"):
             return flows / flows.sum(axis=-1, keepdims=True)
@@ -149,12 +193,13 @@ def occupancy(idata: Any, **source: Unpack[Source]) -> xr.DataArray:
     -------
     DataArray, dims (chain, draw, ..., state)
     """
-    chain = long_run_of(Fit(idata, **source))
-    return chain.result(
-        lambda number: (chain.by_state @ chain.settled(number).occupancy).T,
-        chain.fit.state_axis,
-        "occupancy",
-    )
+    chain = long_run_of(Fit(idata, False, **source))
+
+    def shares(number: int) -> np.ndarray:
+        by_cell = chain.settled(number).occupancy
+        return (chain.by_state @ by_cell).T
+
+    return chain.result(shares, chain.state_axis, "occupancy")
 
 
 @public
@@ -171,29 +216,30 @@ def expected_transitions(idata: Any, steps: int, **source: Unpack[Source]) -> xr
     -------
     DataArray, dims (chain, draw, ..., state, state_next), with ... as in `occupancy`
     """
-    moves, chain = positive("steps", steps) - 1, long_run_of(Fit(idata, **source))
-    axes = chain.fit.state_axis + chain.fit.state_axis.renamed("_next")
+    moves, chain = positive("steps", steps) - 1, long_run_of(Fit(idata, False, **source))
+    axes = chain.state_axis + chain.state_axis.renamed("_next")
     return chain.result(lambda number: moves * chain.flows(number), axes, "expected_transitions")
 
 
 def stay_lengths(chain: LongRun, longest: int | None) -> xr.DataArray:
     """Do the work of `dwell_times`."""
-    source, target, _, state = chain.edges
-    within = (state[source] == state[target])[:, None]
 
     def pmf(number: int) -> np.ndarray:
         moves = chain.at(number).moves
+        source, target, _, _ = chain.edges
+        within = (chain.named[source] == chain.named[target])[:, None]
         leaving, ended = chain.by_source @ (moves * ~within), []
-        alive = np.r_[True, np.diff(state) > 0][:, None]  # a stay begins in its state's first cell
+        alive = np.zeros((len(chain.named), 1))  # a stay begins in its state's first cell
+        alive[np.unique(chain.named, return_index=True)[1]] = 1.0
         for _ in range(longest or 0):
             ended.append(chain.by_state @ (alive * leaving))
             alive = chain.by_target @ (alive[source] * moves * within)
         return np.stack(ended).T
 
     if longest is None:
-        return chain.result(lambda n: chain.at(n).mean_stay.T, chain.fit.state_axis, "dwell_time")
+        return chain.result(lambda n: chain.at(n).mean_stay.T, chain.state_axis, "dwell_time")
     durations = Axes.of("duration", range(1, positive("longest", longest) + 1))
-    return chain.result(pmf, chain.fit.state_axis + durations, "dwell_probability")
+    return chain.result(pmf, chain.state_axis + durations, "dwell_probability")
 
 
 @public
@@ -212,4 +258,4 @@ def dwell_times(
     -------
     DataArray, dims (chain, draw, ..., state), with ... as in `occupancy`
     """
-    return stay_lengths(long_run_of(Fit(idata, **source)), longest)
+    return stay_lengths(long_run_of(Fit(idata, False, **source)), longest)

@@ -41,7 +41,7 @@ class Stationary:
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self._state_moments = fit, _state_moments(fit)
-        self.chain = LongRun(fit, self._state_moments(0).shape[:-1])
+        self.chain = LongRun(fit, self._state_moments(0).shape[:-1], names_states=False)
         self.chain.by_series_if_possible(self._state_moments)
         self.channels = int(np.prod(fit.event_axes.shape))
 
@@ -77,7 +77,7 @@ def moments(idata: Any, **source: Unpack[Source]) -> xr.Dataset:
     Dataset of `mean` and `variance`, dims (chain, draw, ...) with ... as in `occupancy`
         For vector data they have the data's last dim too, and there is a `covariance`.
     """
-    series = Stationary(Fit(idata, **source))
+    series = Stationary(Fit(idata, False, **source))
     fit, axes = series.fit, series.chain.axes + series.fit.event_axes
 
     def packed(number: int) -> np.ndarray:
@@ -156,4 +156,4 @@ def acf(
     DataArray, dims (chain, draw, ..., lag), with ... as in `occupancy`
         Vector data add their last dim, for y_t, and ``<that dim>_other``, for y_t+lag.
     """
-    return correlations(Fit(idata, **source), lags, partial)
+    return correlations(Fit(idata, False, **source), lags, partial)

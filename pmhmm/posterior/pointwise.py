@@ -7,10 +7,12 @@ import xarray as xr
 from scipy.special import ndtri_exp
 
 from pmhmm._compat import group, has_groups, set_group
+from pmhmm.distributions.leverage import LeveragedParts
 from pmhmm.kernels.weights import OTHERS, PREDICTED, state_weights
 from pmhmm.posterior.arguments import Source, one_of, public
 from pmhmm.posterior.axes import Axes
 from pmhmm.posterior.fit import Fit
+from pmhmm.posterior.leverage import left_out
 from pmhmm.posterior.mixing import by_state, log_mix
 
 _GIVEN = {"loo": OTHERS, "one_step": PREDICTED}
@@ -56,7 +58,11 @@ def log_likelihood(
     """
     one_of("kind", kind, _GIVEN)
     fit = Fit(idata, **source)
-    terms = fit.stack(lambda number: fit.solve(state_weights, number, _GIVEN[kind])[2])
+    if isinstance(fit.parts, LeveragedParts) and kind == "loo":
+        evaluate = left_out(fit, fit.parts, with_tails=False)
+        terms = fit.stack(lambda number: evaluate(number)[0])
+    else:
+        terms = fit.stack(lambda number: fit.solve(state_weights, number, _GIVEN[kind])[2])
     terms[:, fit.observations[1].ravel()] = 0.0
     result = fit.labelled(terms, fit.axes, fit.name, per_draw=True)
     if has_groups(idata) and not fit.is_new and not source.get("data"):
@@ -64,7 +70,7 @@ def log_likelihood(
     return result
 
 
-def _normal_score(below: np.ndarray, at: np.ndarray, above: np.ndarray, share: Any) -> np.ndarray:
+def normal_score(below: np.ndarray, at: np.ndarray, above: np.ndarray, share: Any) -> np.ndarray:
     """Return Φ⁻¹(Pr(below) + share × Pr(at)) from their logs, using the smaller tail."""
     with np.errstate(divide="ignore"):
         lower = np.logaddexp(below, np.log(share) + at)
@@ -81,7 +87,13 @@ def residuals(fit: Fit, kind: str, discrete: str, average: bool, random_seed: An
     logcdf, logccdf = (by_state(fit.graph, fit.parts, f, y.ndim) for f in ("logcdf", "logccdf"))
     y_below = y - 1 if fit.support.discrete else y
 
+    leveraged = fit.parts if isinstance(fit.parts, LeveragedParts) and kind == "loo" else None
+    with_next_move = leveraged and left_out(fit, leveraged, with_tails=True)
+
     def log_masses(number: int) -> np.ndarray:
+        if with_next_move:
+            _, below, above = with_next_move(number).reshape(3, *y.shape)
+            return np.concatenate([below, np.full(y.shape, -np.inf), above])
         _, weights, at, _ = fit.solve(state_weights, number, _GIVEN[kind])
         weights = weights.reshape(-1, *y.shape)
         at = at.reshape(y.shape) if fit.support.discrete else np.full(y.shape, -np.inf)
@@ -99,13 +111,11 @@ def residuals(fit: Fit, kind: str, discrete: str, average: bool, random_seed: An
         masses = fit.stack(log_masses)
     below, at, above = np.moveaxis(masses, 1, 0)
     if discrete == "segments":
-        scores = np.stack(
-            [_normal_score(below, at, above, share) for share in (0, 0.5, 1)], axis=-1
-        )
+        scores = np.stack([normal_score(below, at, above, share) for share in (0, 0.5, 1)], axis=-1)
         axes = fit.axes + Axes.of("bound", ["lower", "mid", "upper"])
     else:
         shares = np.random.default_rng(random_seed).random(at.shape)
-        scores, axes = _normal_score(below, at, above, shares), fit.axes
+        scores, axes = normal_score(below, at, above, shares), fit.axes
     scores[:, gaps] = np.nan
     return fit.labelled(scores, axes, f"{fit.name}_residual", not average)
 

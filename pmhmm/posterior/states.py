@@ -21,15 +21,18 @@ def smoother(fit: Fit) -> Callable[[int], np.ndarray]:
     return lambda number: fit.solve(log_likelihood, number, fit.unit_weights, specialised=True)[1]
 
 
-def probabilities(fit: Fit, kind: str, average: bool) -> xr.DataArray:
-    """Do the work of `state_probs`."""
+def weights_of(fit: Fit, kind: str) -> Callable[[int], np.ndarray]:
+    """Return a function from a draw to its state probabilities of that kind, (K, R)."""
     given = {"smoothed": None, "filtered": FILTERED, "predicted": PREDICTED}
     one_of("kind", kind, given)
+    if kind == "smoothed":
+        return smoother(fit)
+    return lambda number: fit.solve(state_weights, number, given[kind])[1]
 
-    def from_the_past(number: int) -> np.ndarray:
-        return fit.solve(state_weights, number, given[kind])[1]
 
-    compute = smoother(fit) if kind == "smoothed" else from_the_past
+def probabilities(fit: Fit, kind: str, average: bool) -> xr.DataArray:
+    """Do the work of `state_probs`."""
+    compute = weights_of(fit, kind)
     weights = fit.mean(compute).T if average else fit.stack(lambda number: compute(number).T)
     weights /= weights.sum(axis=-1, keepdims=True)  # so that certainty is exactly 1
     return fit.labelled(weights, fit.axes + fit.state_axis, f"{fit.name}_{kind}", not average)
@@ -55,6 +58,7 @@ def state_probs(
     Returns
     -------
     DataArray, dims (..., time, state), after chain and draw if not `average`
+        On a grid the states are its cells, with coordinates `g` and, if there are any, `regime`.
     """
     return probabilities(Fit(idata, **source), kind, average)
 
@@ -73,11 +77,12 @@ def viterbi(idata: Any, **source: Unpack[Source]) -> xr.DataArray:
 
     Returns
     -------
-    DataArray of int, dims (chain, draw, ..., time)
+    DataArray, dims (chain, draw, ..., time)
+        On a grid it holds values of g, with a coordinate `regime` if there are any.
     """
     fit = Fit(idata, **source)
     paths = fit.stack(lambda number: fit.solve(decode, number, np.empty(0))[1].astype("int32"))
-    return fit.labelled(paths, fit.axes, f"{fit.name}_state", per_draw=True)
+    return fit.labelled_paths(paths, fit.axes)
 
 
 @public
@@ -91,11 +96,12 @@ def sample_states(idata: Any, *, random_seed: Any = None, **source: Unpack[Sourc
 
     Returns
     -------
-    DataArray of int, dims (chain, draw, ..., time)
+    DataArray, dims (chain, draw, ..., time)
+        On a grid it holds values of g, with a coordinate `regime` if there are any.
     """
     fit, rng = Fit(idata, **source), np.random.default_rng(random_seed)
     paths = fit.stack(lambda number: _random_path(fit, number, rng).astype("int32"))
-    return fit.labelled(paths, fit.axes, f"{fit.name}_state", per_draw=True)
+    return fit.labelled_paths(paths, fit.axes)
 
 
 def emitter(
@@ -104,7 +110,7 @@ def emitter(
     """Return a function from a draw and a path of that shape to random observations."""
 
     def build(path: pt.TensorVariable) -> list[pt.TensorVariable]:
-        return [parts.emission.select(parts.emission.candidates(shape, parts.states), path)]
+        return [parts.emitted(path)]
 
     function = graph.compile("emit", build, (pt.TensorType("int64", shape),), rng)
     return lambda number, path: function(number, np.ascontiguousarray(path).reshape(shape))[0]

@@ -59,9 +59,9 @@ def _search(
     follows: Callable[[Point, Point, np.ndarray], bool],
 ) -> dict[Tensor, StateAxes] | None:
     point = {rv: values[-1, ...] for rv, values in fit.graph.free.items()}
-    options = [_options(point[rv].shape, fit.states) for rv in unknown]
+    options = [_options(point[rv].shape, fit.discrete.count) for rv in unknown]
     # A rotation and a swap generate every permutation.
-    orders = (np.roll(np.arange(fit.states), 1), np.r_[1, 0, 2 : fit.states])
+    orders = (np.roll(np.arange(fit.discrete.count), 1), np.r_[1, 0, 2 : fit.discrete.count])
     guesses = (
         dict(zip(doubted, choice, strict=True))
         for count in range(len(unknown) + 1)
@@ -91,7 +91,7 @@ def _of_the_variable(fit: Fit, with_init: bool) -> dict[Tensor, StateAxes] | Non
     evaluate = fit.panel_at
 
     def follows(point: Point, permuted: Point, order: np.ndarray) -> bool:
-        before, after = evaluate(point), evaluate(permuted)
+        before, after, order = evaluate(point), evaluate(permuted), fit.discrete.states_in(order)
         if not _close(before[0][order], after[0]):
             return False
         probe, filtered = np.random.default_rng(0).normal(size=before[0].shape), []
@@ -148,7 +148,7 @@ def _by_dims(fit: Fit, found: dict[Tensor, StateAxes], rv: Tensor) -> StateAxes:
     """For when a prior that tells the states apart leaves nothing to test."""
     dims = fit.model.named_vars_to_dims
     named = {dims[v.name][axis] for v, own in found.items() if v.name in dims for axis in own.axes}
-    if rv.name not in dims and fit.states in fit.graph.free[rv].shape[1:]:
+    if rv.name not in dims and fit.discrete.count in fit.graph.free[rv].shape[1:]:
         message = f"{rv.name!r} was not permuted. If it is indexed by state, give it that dim."
         warnings.warn(message, stacklevel=2)
     return StateAxes(

@@ -1,0 +1,120 @@
+"""How far a grid's range and spacing move the log-likelihood."""
+
+from collections.abc import Callable
+from math import prod
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmhmm.distributions.grid_parts import GridParts
+from pmhmm.distributions.grid_search import MOST_MOVES, Span
+from pmhmm.inputs.probe import known
+from pmhmm.kernels.compilation import run
+from pmhmm.kernels.gaussian import MOST_CELLS as MOST_GAUSSIAN_CELLS
+from pmhmm.kernels.likelihood import log_likelihood
+from pmhmm.kernels.panel import SIZE_LIMIT
+from pmhmm.ops.layout import Tensor, lengths
+from pmhmm.posterior.fit import Fit
+from pmhmm.posterior.spans import finder, merged
+
+_MOST_SOLVED = 1600  # cells whose stationary distribution is solved for
+
+
+class GridError(NamedTuple):
+    """One draw's errors, and the smallest of the grids tried that is within the tolerance."""
+
+    of_range: float
+    of_resolution: float
+    converged: bool
+    enough: Span
+
+
+def _finer(span: Span) -> list[Span]:
+    return [Span(span.first - span.spacing / 4, span.spacing / 2, 2 * span.size)]
+
+
+def _wider(span: Span) -> list[Span]:
+    """On both sides, or else on one: the state's support may end at the other."""
+    first, spacing, size = span
+    more = max(size // 4, 2)
+    sides = ((more, more), (0, more), (more, 0))
+    return [Span(first - below * spacing, spacing, size + below + above) for below, above in sides]
+
+
+def _followed(
+    logp: Callable[[Span], float],
+    span: Span,
+    onward: Callable[[Span], list[Span]],
+    most: float,
+    tolerance: float,
+) -> tuple[float, Span, bool]:
+    """Go on until the value settles. Return the first error, a good grid, and whether it did."""
+    tried, settled = [(span, logp(span))], False
+    while not settled and onward(tried[-1][0])[0].size <= most:
+        options = ((each, logp(each)) for each in onward(tried[-1][0]))
+        if (step := next((pair for pair in options if not np.isnan(pair[1])), None)) is None:
+            settled = onward is _wider
+            break
+        settled = abs(step[1] - tried[-1][1]) <= tolerance / 10
+        tried.append(step)
+    limit = tried[-1][1]
+    near = [each for each, value in tried if abs(value - limit) <= tolerance / 3]
+    return tried[0][1] - limit, near[0] if near else tried[-1][0], settled
+
+
+def grid_errors(fit: Fit, numbers: np.ndarray, tolerance: float) -> list[GridError]:
+    """Measure the grid that the likelihood uses at each of some draws."""
+    parts = cast(GridParts, fit.gridless)
+    dynamics, stated = parts.dynamics, parts.stated_span
+    if "init" in parts.parameters and not dynamics.init_is_law:
+        raise ValueError("`init` has one probability for each cell, so no other grid can be tried.")
+    chain, _, shape = parts.on(Span(0.0, 1.0, 1)).given(fit.value)
+    matrices = 1 if dynamics.is_compact(parts.parameters) or "rho" in parts.parameters else None
+    matrices = matrices or prod(n or 1 for n in known(lengths(chain.table)[:-1]))
+    most = min(
+        _MOST_SOLVED if dynamics.solves_for_start(parts.parameters) else MOST_GAUSSIAN_CELLS,
+        np.sqrt(2 * MOST_MOVES / matrices),
+        SIZE_LIMIT / 4 / prod(n or 1 for n in known(shape)),
+    )
+
+    def build(span: Tensor) -> list[Tensor]:
+        chain, log_density, shape = parts.on(Span.of(span)).given(fit.value)
+        valid = pt.all([pt.all(rule.holds) for rule in chain.rules])
+        return [valid, chain.densities(log_density, shape), *chain.panel(shape)]
+
+    panel = fit.graph.compile("any span", build, (pt.TensorType("float64", (3,)),))
+    own: Any = finder(fit, with_data=True) if stated is None else None
+
+    def stated_at(number: int) -> Span:
+        bounds = fit.graph.compile("stated span", lambda: [pt.stack(cast(Span, stated)[:2])])
+        first, spacing = bounds(number)[0]
+        return Span(first, spacing, dynamics.size)
+
+    def measure(number: int) -> GridError:
+        def logp(span: Span) -> float:
+            valid, *arguments = panel(number, np.array(span, float))
+            if not valid:
+                return np.nan
+            return run(log_likelihood, chain.structure, *arguments, np.empty(0))[0].sum()
+
+        span = own(number) if own else stated_at(number)
+        limits = (most / dynamics.regimes, tolerance)
+        of_resolution, fine, resolved = _followed(logp, span, _finer, *limits)
+        of_range, enough, covered = _followed(logp, fine, _wider, *limits)
+        return GridError(of_range, of_resolution, resolved and covered, enough)
+
+    return [measure(number) for number in numbers]
+
+
+def enough_for_all(errors: list[GridError]) -> tuple[float, float, int]:
+    """Return the arguments of a `Grid`, rounded outwards."""
+    span = merged([error.enough for error in errors])
+    unit = 10.0 ** np.floor(np.log10(span.spacing))
+    lower = np.floor((span.first - span.spacing / 2) / unit + 1e-6) * unit
+    upper = np.ceil((span.last + span.spacing / 2) / unit - 1e-6) * unit
+    return (
+        float(f"{lower:.10g}"),
+        float(f"{upper:.10g}"),
+        int(np.ceil((upper - lower) / span.spacing)),
+    )

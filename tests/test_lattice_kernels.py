@@ -1,0 +1,73 @@
+"""The banded and normal structures equal the log-sum-exp recursion on their full matrices."""
+
+import numpy as np
+import pytest
+import reference
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pmhmm.kernels.compilation import run
+from pmhmm.kernels.gaussian import Gaussian, log_moves
+from pmhmm.kernels.lattice import Lattice
+from pmhmm.kernels.likelihood import log_likelihood
+
+
+def log_space_gradients(E, log_P, log_init):
+    """Return log L and its derivatives for all three, with log_P of shape (T, K, K)."""
+    alpha, beta = [log_init + E[0]], [np.zeros(len(log_init))]
+    for t in range(1, len(E)):
+        alpha.append(np.logaddexp.reduce(alpha[-1][:, None] + log_P[t], axis=0) + E[t])
+        beta.append(np.logaddexp.reduce(log_P[-t] + E[-t] + beta[-1], axis=1))
+    alpha, beta = np.array(alpha), np.array(beta[::-1])
+    total = np.logaddexp.reduce(alpha[-1])
+    flows = np.zeros(log_P.shape)
+    flows[1:] = np.exp(alpha[:-1, :, None] + log_P[1:] + (E + beta)[1:, None] - total)
+    smoothed = np.exp(alpha + beta - total)
+    return total, smoothed, flows, smoothed[0]
+
+
+@st.composite
+def problems(draw):
+    """Data that jump by nothing, by more than either band, or by more than a float can hold."""
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    cells, steps = draw(st.sampled_from([3, 8, 21, 64])), draw(st.integers(2, 70))
+    varying, sharpness = draw(st.booleans()), draw(st.sampled_from([0.01, 1.0, 100.0]))
+    level = cells / 2 + np.cumsum(rng.normal(size=steps) * 0.3)
+    level[rng.integers(steps)] += draw(st.sampled_from([0, 12, 25, 60]))
+    E = -sharpness * (np.arange(cells) - level[:, None]) ** 2
+    theta = np.zeros((steps if varying else 1, cells + 2))
+    theta[:, :cells] = draw(st.sampled_from([1.0, -0.9, 0.3])) * (np.arange(cells) - cells / 2)
+    theta[:, :cells] += cells / 2 + rng.normal(size=(len(theta), cells))
+    theta[:, cells] = draw(st.sampled_from([0.05, 0.5, 4.0]))
+    return E, theta, np.log(rng.dirichlet(np.ones(cells))), draw(st.sampled_from([1.0, -2.5]))
+
+
+def solve(structure, E, table, log_init, weights):
+    panel = (table, np.arange(len(table)), log_init[None], np.zeros(1, int))
+    return run(log_likelihood, structure, E.T, *panel, np.array(weights, float))
+
+
+@pytest.mark.parametrize("compact", [False, True])
+@settings(max_examples=120)
+@given(problem=problems())
+def test_value_and_gradient(compact, problem):
+    E, theta, log_init, weight = problem
+    cells, table = len(log_init), log_moves(theta)
+    log_P = np.broadcast_to(table.reshape(-1, cells, cells), (len(E), cells, cells))
+    total, smoothed, flows, first = log_space_gradients(E, log_P, log_init)
+    flows = (flows if len(theta) > 1 else flows.sum(axis=0)).reshape(table.shape)
+    arguments = (Gaussian(), E, theta, log_init) if compact else (Lattice(0), E, table, log_init)
+
+    logp, by_emission, by_table, by_init = solve(*arguments, [weight])
+    for value in (logp, solve(*arguments, [])[0], solve(*arguments, [0])[0]):
+        np.testing.assert_allclose(value, total, rtol=1e-12, atol=1e-10)
+    np.testing.assert_allclose(by_emission.T, weight * smoothed, atol=1e-8)
+    np.testing.assert_allclose(by_init[0], weight * first, atol=1e-8)
+    if not compact:
+        np.testing.assert_allclose(by_table, weight * flows, atol=1e-7)
+        return
+    direction = np.random.default_rng(0).normal(size=theta.shape)
+    (slope,) = reference.numeric_gradient(
+        lambda x: (flows * log_moves(theta + x * direction)).sum(), [0.0]
+    )
+    np.testing.assert_allclose((by_table * direction).sum(), weight * slope, rtol=1e-6, atol=1e-5)
