@@ -14,7 +14,7 @@ from scipy import stats
 
 import pmhmm
 from pmhmm.kernels.compilation import run
-from pmhmm.kernels.exponential import fast_exp
+from pmhmm.kernels.exponential import fast_exp, fast_log1p
 
 
 @cache
@@ -158,3 +158,11 @@ def test_fast_exp_is_accurate():
     np.testing.assert_array_equal(
         vectorised(np.array([0, -709, -np.inf, np.nan])), [1, 0, 0, np.nan]
     )
+
+
+def test_fast_log1p_is_accurate():
+    import numba
+
+    x = np.r_[0, np.logspace(-300, 300, 10_001), np.linspace(0, 4, 10_001), np.inf, np.nan]
+    vectorised = numba.njit(lambda x: np.array([fast_log1p(value) for value in x]))
+    np.testing.assert_allclose(vectorised(x), np.log1p(x), rtol=1e-15)

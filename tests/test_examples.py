@@ -14,6 +14,7 @@ import pmhmm
 
 pytestmark = pytest.mark.slow
 EXAMPLES = Path(__file__).parents[1] / "examples"
+PAGES = [EXAMPLES.parent / "README.md", *sorted((EXAMPLES.parent / "docs").glob("*.md"))]
 
 
 @pytest.fixture(autouse=True)
@@ -27,11 +28,10 @@ def test_example_runs(name, capsys):
     assert f"{name}.png" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(
-    "page", ["README", "docs/hmm", "docs/hsmm", "docs/labels", "docs/posterior"]
-)
+@pytest.mark.parametrize("page", [p.name for p in PAGES if "```python" in p.read_text()])
 def test_the_code_in_the_docs_runs(page):
-    blocks = re.findall(r"```python\n(.*?)```", (EXAMPLES.parent / f"{page}.md").read_text(), re.S)
+    (text,) = (path.read_text() for path in PAGES if path.name == page)
+    blocks = re.findall(r"```python\n(.*?)```", text, re.S)
     assert blocks
     exec("\n".join(blocks), {})
 

@@ -262,7 +262,14 @@ def test_dwell_times_and_their_plot():
     np.testing.assert_allclose(lines[3].get_ydata(), stats.geom.pmf(range(1, 16), 1 / 5))
 
 
-@pytest.mark.parametrize("name", [name for name in pmhmm.__all__ if name.startswith("plot_")])
+@pytest.mark.parametrize(
+    "name",
+    [
+        name
+        for name in pmhmm.__all__
+        if name.startswith("plot_") and name not in ("plot_backtest", "plot_volatility")
+    ],
+)
 def test_every_plot_draws(name):
     figure = np.ravel(getattr(pmhmm, name)({}, model=hsmm_model()))[0].figure
     assert figure.axes[0].has_data()

@@ -128,3 +128,11 @@ def test_kernels_work_where_nothing_can_be_written(tmp_path):
 def test_a_semi_markov_model_compiles_on_numba():
     semi_markov = free_model("negative binomial")
     assert_gradient_is_right(semi_markov, mode="NUMBA")
+
+
+def test_a_grid_is_found_on_the_real_backend():
+    y = pmhmm.datasets.sp500().to_numpy()[:200]
+    with pm.Model() as volatile:
+        state = pm.Uniform("phi", 0.8, 1), pm.HalfNormal("sigma", 0.3), pm.LogNormal("beta", 0, 0.1)
+        pmhmm.StochasticVolatility("y", *state, nu=pm.LogNormal("nu", 2, 0.1), observed=y)
+    assert_gradient_is_right(volatile, mode=None)

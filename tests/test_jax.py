@@ -83,3 +83,21 @@ def test_draws():
 @pytest.mark.parametrize("law", ["negative binomial", "finite support"])
 def test_a_semi_markov_model(law):
     assert_jax_agrees(free_model(law))
+
+
+def volatility_model(**options):
+    with pm.Model() as built:
+        state = pm.Uniform("phi", 0.5, 1), pm.HalfNormal("sigma", 0.5), pm.LogNormal("beta", 0, 0.1)
+        y = [0.3, -2.5, np.nan, 1.2, -0.4, -3.0]
+        pmhmm.StochasticVolatility("y", *state, observed=y, **options)
+    return built
+
+
+@pytest.mark.parametrize("rho", [None, -0.5])
+def test_a_stated_grid(rho):
+    assert_jax_agrees(volatility_model(grid=pmhmm.Grid(-4, 4, 20), nu=None if rho else 6, rho=rho))
+
+
+def test_the_default_grid_is_refused_with_advice():
+    with pytest.raises(NotImplementedError, match=r"Pass `grid=pmhmm\.Grid"):
+        volatility_model().compile_logp(mode="JAX")

@@ -38,7 +38,7 @@ def problems(draw):
     theta = np.zeros((steps if varying else 1, cells + 2))
     theta[:, :cells] = draw(st.sampled_from([1.0, -0.9, 0.3])) * (np.arange(cells) - cells / 2)
     theta[:, :cells] += cells / 2 + rng.normal(size=(len(theta), cells))
-    theta[:, cells] = draw(st.sampled_from([0.05, 0.5, 4.0]))
+    theta[:, cells] = draw(st.sampled_from([0.05, 0.5, 4.0, 80.0]))
     return E, theta, np.log(rng.dirichlet(np.ones(cells))), draw(st.sampled_from([1.0, -2.5]))
 
 

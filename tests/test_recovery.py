@@ -92,3 +92,13 @@ def test_small_sizes_bias_the_mean_stay_and_check_grid_leads_out_of_it():
     print(f"sizes 5: {biased:.1f}; sizes {check['suggested_sizes'].values}: {mended:.1f}")
     assert biased == pytest.approx(7.7, abs=0.5)
     assert mended == pytest.approx(20, abs=1)
+
+
+def test_published_posterior_of_the_volatility_model():
+    with pm.Model():
+        phi, sigma = pm.Beta("phi", 20, 1.5), pm.HalfNormal("sigma", 0.5)
+        returns = pmhmm.datasets.sp500()
+        pmhmm.StochasticVolatility("y", phi, sigma, pm.LogNormal("beta", 0, 1), observed=returns)
+        draws = pm.sample(chains=2, random_seed=1, progressbar=False).posterior
+    for name, published in {"phi": 0.987, "sigma": 0.132, "beta": 0.83}.items():
+        assert float(draws[name].mean()) == pytest.approx(published, abs=0.2 * draws[name].std())

@@ -249,8 +249,7 @@ def fitted(y, build, start, **options):
         value, gradient = function(start + z * steps)
         return value, gradient * steps
 
-    found = optimize.minimize(scaled, np.zeros(len(start)), jac=True, options={"gtol": 1e-3})
-    print(found.fun, start + found.x * steps)
+    found = optimize.minimize(scaled, np.zeros(len(start)), jac=True, options={"gtol": 1e-6})
     return -found.fun, start + found.x * steps
 
 
@@ -303,9 +302,17 @@ def test_published_varve_with_rare_jumps():
         return move, gamma_emission(x[1], x[2])
 
     y, published = unbundled("varve")["thickness"], [0.97, 27.0, 0.41, 0.9, 0.38]
-    found = logp(*build(pt.as_tensor(published)), y, grid=Grid(-3, 3, 200), rule="cell")
-    print(found)
-    assert found == pytest.approx(-2409.04, abs=0.1)
+    best, where = fitted(y, build, published, grid=Grid(-3, 3, 200), rule="cell")
+    np.testing.assert_allclose(where, published, rtol=0.02)
+    # The published maximum, -2409.04, is on a grid that is not given. A move that is narrower than
+    # a cell makes it depend on the grid: 100 cells give -2408.75, and these -2409.85.
+    phi, beta, variation, share, sd = where
+    edges = np.linspace(-3, 3, 201)
+    g = (edges[1:] + edges[:-1]) / 2
+    narrow, wide = (np.diff(stats.norm.cdf(edges, phi * g[:, None], s)) for s in (1e-6, sd))
+    P = share * narrow + (1 - share) * wide
+    E = stats.gamma.logpdf(y.values[:, None], variation**-2, 0, beta * np.exp(g) * variation**2)
+    assert best == pytest.approx(reference.logp(E, P / P.sum(axis=1, keepdims=True)), abs=1e-6)
 
 
 def moments_of(draws):

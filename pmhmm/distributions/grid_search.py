@@ -14,7 +14,6 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.mixture import MixtureRV
-from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.scan.utils import until
 from pytensor.tensor.random.op import RandomVariable
@@ -27,7 +26,7 @@ from pmhmm.kernels import search
 from pmhmm.ops.chain import Chain
 from pmhmm.ops.checks import Rule
 from pmhmm.ops.grids import BeginSearch, SearchStep
-from pmhmm.ops.layout import Shape, Tensor, lengths, substituted
+from pmhmm.ops.layout import Shape, Tensor, frontier, lengths, substituted
 from pmhmm.ops.likelihood import LikelihoodAndGradient
 
 if TYPE_CHECKING:
@@ -161,9 +160,7 @@ def _repeated(step: Callable[[Tensor], Tensor], first: Tensor) -> Tensor:
         if inside.intersection(node.inputs):
             inside.update(node.outputs)
     # What does not change is passed in, so that the model's variables stay in the outer graph.
-    fixed = [v for v in ancestors([after]) if v not in inside and isinstance(v, Tensor)]
-    needed = set(ancestors([after], blockers=fixed))
-    passed = [v for v in fixed if v in needed and not isinstance(v, Constant)]
+    passed = [v for v in frontier(after, set(ancestors([after])) - inside) if v is not before]
 
     def body(*inputs: Tensor) -> tuple[Tensor, until]:
         (state,) = substituted([after], dict(zip([before, *passed], inputs, strict=True)))

@@ -10,7 +10,10 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import _change_dist_size, convert_dims
 from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import collect_default_updates
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
 
 from pmhmm._compat import new_rng, uniforms
 from pmhmm.distributions.emission import Emission
@@ -22,7 +25,7 @@ from pmhmm.inputs.series import first_rows
 from pmhmm.inputs.shapes import Argument, as_shape, check_size, data_shape, fix_broadcasts
 from pmhmm.ops.chain import Chain, simulated_path
 from pmhmm.ops.checks import require
-from pmhmm.ops.layout import Shape, Tensor, lengths, static
+from pmhmm.ops.layout import Shape, Tensor, frontier, lengths, static, substituted
 
 Parameters = dict[str, Tensor]
 
@@ -129,11 +132,11 @@ class Labels(NamedTuple):
 
 
 class HiddenStateRV(SymbolicRandomVariable):
-    """Inputs: parameters, emission components, shape, series and missing; a draw; a generator.
+    """Inputs: parameters, emission components, shape, series and missing; then what draws need.
 
     The logp uses the first five, in which the components keep the size that the user gave them so
-    that it stays cheap. The draw is made outside, as an inner graph cannot hold a distribution that
-    is resized or evaluated.
+    that it stays cheap. The inner graph draws, from the pieces of those that it needs and from its
+    generators. Outside it would slow the making of every logp, which searches all that it sees.
     """
 
     default_output = 1
@@ -143,23 +146,30 @@ class HiddenStateRV(SymbolicRandomVariable):
     @classmethod
     def build(cls, parts: Parts, labels: Labels) -> Tensor:
         """Return the random variable."""
-        inputs = [
+        defining = [
             *parts.parameters.values(),
             *parts.emission.components,
             pt.as_tensor(parts.shape, dtype="int64"),
             parts.series,
             parts.missing,
-            parts.drawn(),
-            new_rng(),
         ]
-        *_, drawn, rng = placeholders = [value.type() for value in inputs]
-        shape = _with_inputs(parts, placeholders).shape
-        values = drawn.reshape((*shape, *lengths(drawn)[len(shape) :])).copy()
-        ndim_supp = 1 + parts.emission.support.event_ndim
-        op = cls(inputs=placeholders, outputs=[uniforms(rng, ())[0], values], ndim_supp=ndim_supp)
-        op.template = _with_inputs(parts, [value.type() for value in inputs])
+        drawn = parts.drawn()
+        drawn = drawn.reshape((*parts.shape, *lengths(drawn)[len(parts.shape) :]))
+        leaves = frontier(drawn, set(ancestors(defining)))
+        generators = [v for v in leaves if isinstance(v.type, RandomType)]
+        pieces = [v for v in leaves if v not in generators]
+        inner = {v: v.type() for v in (*pieces, *generators)}
+        (values,) = substituted([drawn], inner)
+        updates = collect_default_updates([values], inputs=inner.values(), must_be_shared=False)
+        first, *others = (updates[inner[rng]] for rng in generators)
+        op = cls(
+            inputs=[*(value.type() for value in defining), *inner.values()],
+            outputs=[first, values, *others],
+            ndim_supp=1 + parts.emission.support.event_ndim,
+        )
+        op.template = _with_inputs(parts, [value.type() for value in defining])
         op.labels = labels
-        return op(*inputs)
+        return op(*defining, *pieces, *(new_rng() for _ in generators))
 
     def parts(self, inputs: Any) -> Parts:
         """Name a node's inputs."""
@@ -170,7 +180,8 @@ class HiddenStateRV(SymbolicRandomVariable):
         return (*parts.parameters.values(), *parts.emission.components)
 
     def update(self, node: Apply) -> dict[Variable, Variable]:
-        return {node.inputs[-1]: node.outputs[0]}
+        first, _, *others = node.outputs
+        return dict(zip(node.inputs[-1 - len(others) :], (first, *others), strict=True))
 
 
 def _with_inputs(template: Parts, inputs: Any) -> Parts:

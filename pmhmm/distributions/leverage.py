@@ -18,6 +18,7 @@ from pmhmm.inputs.series import first_rows
 from pmhmm.kernels.gaussian import Gaussian
 from pmhmm.ops.chain import Chain
 from pmhmm.ops.layout import Shape, Tensor, lengths
+from pmhmm.ops.logarithm import positive_log1p
 
 # A t's normal score is w = sign √(ν log(1 + t² / ν)) times a smooth ratio, which is interpolated in
 # w² / (w² + _KNEE). Past _LAST_SQUARE, where the score is over 12, the ratio is held.
@@ -34,7 +35,7 @@ def normal_score(t: Tensor, nu: Tensor) -> Tensor:
     ratios = pt.erfcinv(tails) * np.sqrt(2 / _SQUARES)
     powers = (ratios[..., None, :] * _TO_POWERS).sum(axis=-1)
     excess = t**2 / nu + 1e-100
-    logs = pt.log1p(excess)
+    logs = positive_log1p(excess)
     square = pt.minimum(nu * logs, _LAST_SQUARE)
     place, ratio = square / (square + _KNEE) * (2 / _WIDTH) - 1, powers[..., 0]
     for n in range(1, _NODES):

@@ -11,15 +11,16 @@ from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size, rv_size_is_none
 from pymc.logprob.utils import CheckParameterValue
-from pymc.pytensorf import constant_fold, replace_vars_in_graphs
+from pymc.pytensorf import constant_fold
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from pmhmm.ops.checks import Rule
 from pmhmm.ops.layout import Tensor, substituted
+from pmhmm.ops.logarithm import positive_log1p
 
 
 def is_distribution(value: Any) -> bool:
@@ -62,13 +63,20 @@ def without_checks(logp: Tensor) -> tuple[Tensor, list[Rule]]:
 def guarded_logp(dist: Tensor, value: Tensor) -> Tensor:
     """`pm.logp`, except that a log of zero passes back a gradient of zero and not 0 / 0."""
     logp = pm.logp(dist, value)
-    given = [value, *dist.owner.inputs]
-    guards = {
-        log: pt.switch(pt.isneginf(log), -np.inf, log)
-        for log in ancestors([logp], blockers=given)
-        if log not in given and log.owner and log.owner.op in (pt.log, pt.log1p)
-    }
-    return replace_vars_in_graphs([logp], guards)[0] if guards else logp
+    given = set(ancestors([value, *dist.owner.inputs]))
+    logs = [
+        node.outputs[0]
+        for node in io_toposort(given, [logp])
+        if node.op in (pt.log, pt.log1p) and node.outputs[0] not in given
+    ]
+    # The last first, so that each is still itself when its turn comes.
+    for log in reversed(logs):
+        if isinstance(dist.owner.op, pm.StudentT) and log.owner.op == pt.log1p:
+            guarded = positive_log1p(*log.owner.inputs)
+        else:
+            guarded = pt.switch(pt.isneginf(log), -np.inf, log)
+        (logp,) = substituted([logp], {log: guarded})
+    return logp
 
 
 def resized(dist: Tensor, size: Any, expand: bool = False) -> Tensor:

@@ -12,13 +12,14 @@ from pmhmm.kernels import structure as seam
 from pmhmm.kernels.compilation import inlined
 from pmhmm.kernels.dense import Dense
 from pmhmm.kernels.exponential import fast_exp
+from pmhmm.kernels.lanes import EIGHT, filled, lane_sum, load, store
 from pmhmm.kernels.lattice import Band, Lattice, slack_of, sum_of
 from pmhmm.kernels.machine import Pointer, shifted, stack_room
 from pmhmm.kernels.structure import Floats
 
 #: A row is made on the stack, which has room for this many cells.
 MOST_CELLS = 4096
-_row_room = stack_room(MOST_CELLS)
+_row_room, _shared_room = stack_room(MOST_CELLS), stack_room(32 + 5 * MOST_CELLS)
 
 
 class Gaussian(NamedTuple):
@@ -71,78 +72,124 @@ def _peak(chain: Gaussian, theta: Pointer, source: int) -> tuple[int, float]:
     return cell, mean - cell
 
 
+class _Rows(NamedTuple):
+    """What the rows of one move share.
+
+    With d = j − peak and δ = mean − peak, an entry is exp(−k d²) u^d over the row's sum, where
+    u = exp(2 k δ). The first factor is the same for all rows, and the second needs only products.
+    """
+
+    width: int  # of each row's window, in whole blocks of eight
+    reach: int  # from the peak to where entries fall below the floor
+    bell: Pointer  # exp(−k d²), for d from −`width` on
+    ratio: Pointer  # each row's u
+    start: Pointer  # and u^d at the start of its window
+    inside: Pointer  # 1 for each cell, and 0 beyond the last
+    lane: Pointer  # 0 to 7, and then the lowest three bits of those
+
+
 @inlined
-def _row(chain: Gaussian, theta: Pointer, source: int, out: Pointer) -> tuple[int, int, float]:
-    """Write a row's entries over its largest. Return the span that was written, and 1 / its sum."""
-    (peak, offset), k = _peak(chain, theta, source), theta[chain.states]
-    least, shrink = max(chain.floor, 1e-300), fast_exp(-2 * k)
-    out[peak] = total = 1.0 + 0.0 * (offset + k)  # NaN must not pass unseen
-    # Each entry is the last times a ratio, and each ratio the last times a constant.
-    end, value, ratio = peak + 1, 1.0, fast_exp(min(k * (2 * offset - 1), 0.0))
-    while end < chain.states and value * ratio > least:
-        out[end] = value = value * ratio
-        end, total, ratio = end + 1, total + value, ratio * shrink
-    first, value, ratio = peak, 1.0, fast_exp(min(-k * (2 * offset + 1), 0.0))
-    while first > 0 and value * ratio > least:
-        out[first - 1] = value = value * ratio
-        first, total, ratio = first - 1, total + value, ratio * shrink
-    return first, end, 1.0 / total
+def _padded(chain: Gaussian) -> int:
+    return (chain.states + 7) // 8 * 8
 
 
-@seam.log_row.register(Gaussian)
-def _log_row(chain: Gaussian, theta: Pointer, source: int, out: Pointer) -> None:
-    (peak, offset), k = _peak(chain, theta, source), theta[chain.states]
-    rounded = Gaussian(chain.states, False, 1e-18, False)
-    log_share = math.log(_row(rounded, theta, source, out)[2])
+@inlined
+def _window(chain: Gaussian, peak: int, reach: int, width: int) -> int:
+    """Return the first cell of a row's window."""
+    return min(max(peak - reach, 0) & -8, _padded(chain) - width)
+
+
+@inlined
+def _shared(chain: Gaussian, theta: Pointer, room: Pointer) -> _Rows:
+    k, padded = theta[chain.states], _padded(chain)
+    distance = math.sqrt(-math.log(max(chain.floor, 1e-300)) / k) + 0.5
+    reach = int(distance) if distance < padded else padded
+    width = min((2 * reach + 15) // 8 * 8, padded)
+    lane, inside, ratio = room, shifted(room, 32), shifted(room, 32 + padded)
+    start, bell = shifted(ratio, padded), shifted(ratio, 2 * padded)
+    for j in range(8):
+        lane[j], lane[8 + j], lane[16 + j], lane[24 + j] = j, j & 1, j >> 1 & 1, j >> 2
+    for j in range(padded):
+        inside[j], ratio[j], start[j] = j < chain.states, 0.0, 0.0
+    for i in range(chain.states):
+        peak, offset = _peak(chain, theta, i)
+        ratio[i] = 2 * k * offset
+        start[i] = ratio[i] * (_window(chain, peak, reach, width) - peak)
+    for d in range(2 * width):
+        bell[d] = -k * (d - width) ** 2
+    for place in range(2 * (padded + width)):
+        ratio[place] = fast_exp(ratio[place])
+    return _Rows(width, reach, bell, ratio, start, inside, lane)
+
+
+@inlined
+def _row(chain: Gaussian, theta: Pointer, rows: _Rows, i: int, out: Pointer) -> tuple[int, float]:
+    """Write a row's window, over its largest entry. Return the window's start, and 1 / its sum."""
+    (peak, offset), k = _peak(chain, theta, i), theta[chain.states]
+    first = _window(chain, peak, rows.reach, rows.width)
+    if not abs(2 * k * offset) * rows.width < 600:  # u^d could overflow
+        for j in range(rows.width):
+            d = first + j - peak
+            out[j] = fast_exp(-k * d * (d - 2 * offset)) if first + j < chain.states else 0.0
+        return first, 1.0 / sum_of(out, rows.width)
+    u, powers, total = rows.ratio[i], filled(rows.start[i], EIGHT), filled(0.0, EIGHT)
+    for place in (8, 16, 24):
+        bit = load(shifted(rows.lane, place), EIGHT)
+        powers, u = powers * (bit * u + (bit * -1.0 + 1.0)), u * u
+    for j in range(0, rows.width, 8):
+        bell = load(shifted(rows.bell, rows.width + first + j - peak), EIGHT)
+        entries = powers * bell * load(shifted(rows.inside, first + j), EIGHT)
+        store(shifted(out, j), entries)
+        powers, total = powers * u, total + entries
+    return first, 1.0 / lane_sum(total)
+
+
+@inlined
+def _copied(chain: Gaussian, values: Pointer, out: Pointer) -> Pointer:
+    """Copy to where whole blocks can be read."""
+    store(shifted(out, _padded(chain) - 8), filled(0.0, EIGHT))
     for j in range(chain.states):
-        out[j] = log_share - k * (j - peak) * (j - peak - 2 * offset)
+        out[j] = values[j]
+    return out
+
+
+@inlined
+def _dot(left: Pointer, right: Pointer, width: int) -> float:
+    total = filled(0.0, EIGHT)
+    for j in range(0, width, 8):
+        total = total + load(shifted(left, j), EIGHT) * load(shifted(right, j), EIGHT)
+    return lane_sum(total)
 
 
 @seam.predict.register(Gaussian)
 def _predict(chain: Gaussian, theta: Pointer, filtered: Pointer, out: Pointer) -> None:
-    row, added = _row_room(), chain.floor * sum_of(filtered, chain.states)
-    for j in range(chain.states):
-        out[j] = added
+    rows, row, sums = _shared(chain, theta, _shared_room()), _row_room(), _row_room()
+    added = chain.floor * sum_of(filtered, chain.states)
+    for j in range(_padded(chain)):
+        sums[j] = added
     for i in range(chain.states):
-        first, end, share = _row(chain, theta, i, row)
-        weight = share * filtered[i]
-        for j in range(first, end):
-            out[j] += weight * row[j]
+        first, share = _row(chain, theta, rows, i, row)
+        for j in range(0, rows.width, 8):
+            place = shifted(sums, first + j)
+            store(place, load(place, EIGHT) + load(shifted(row, j), EIGHT) * (share * filtered[i]))
+    for j in range(chain.states):
+        out[j] = sums[j]
 
 
 @seam.pull_back.register(Gaussian)
 def _pull_back(chain: Gaussian, theta: Pointer, ahead: Pointer, out: Pointer) -> None:
-    row, added = _row_room(), chain.floor * sum_of(ahead, chain.states)
+    rows, row = _shared(chain, theta, _shared_room()), _row_room()
+    added, after = chain.floor * sum_of(ahead, chain.states), _copied(chain, ahead, _row_room())
     for i in range(chain.states):
-        first, end, share = _row(chain, theta, i, row)
-        total = 0.0
-        for j in range(first, end):
-            total += row[j] * ahead[j]
-        out[i] = added + share * total
+        first, share = _row(chain, theta, rows, i, row)
+        out[i] = added + share * _dot(row, shifted(after, first), rows.width)
 
 
 @inlined
-def _moments(row: Pointer, by: Pointer, span: tuple[int, int], peak: int) -> tuple[float, ...]:
-    """Return the sums of d and d² under `row`, and of 1, d and d² under `by`, for d = j − peak."""
-    mean = square = mass = shift = spread = 0.0
-    for j in range(span[0], span[1]):
-        d = float(j - peak)
-        mean, square = mean + d * row[j], square + d * d * row[j]
-        mass, shift, spread = mass + by[j], shift + d * by[j], spread + d * d * by[j]
-    return mean, square, mass, shift, spread
-
-
-@inlined
-def _add_flows(
-    chain: Gaussian,
-    theta: Pointer,
-    source: int,
-    moments: tuple[float, ...],
-    share: float,
-    out: Pointer,
+def _add_moments(
+    chain: Gaussian, theta: Pointer, source: int, shift: float, spread: float, out: Pointer
 ) -> None:
-    mean, square, mass, shift, spread = moments
-    shift, spread = shift - mass * mean * share, spread - mass * square * share
+    """Add a row's gradient, from the sums of d and d² under its flows less those it expects."""
     out[source] += 2 * theta[chain.states] * shift
     out[chain.states] += 2 * _peak(chain, theta, source)[1] * shift - spread
 
@@ -151,27 +198,48 @@ def _add_flows(
 def _add_gradient(
     chain: Gaussian, theta: Pointer, filtered: Pointer, ahead: Pointer, n: int, out: Pointer
 ) -> None:
-    states, row, flows = chain.states, _row_room(), _row_room()
+    states = chain.states
     out[states + 1] += slack_of(chain, filtered, ahead, n)
-    for i in range(states if chain.differentiates else 0):
-        first, end, share = _row(chain, theta, i, row)
-        for t in range(n):
-            weight, after = share * filtered[t * states + i], shifted(ahead, t * states)
-            for j in range(first, end):
-                flows[j] = weight * row[j] * after[j]
-            moments = _moments(row, flows, (first, end), _peak(chain, theta, i)[0])
-            _add_flows(chain, theta, i, moments, share, out)
+    if not chain.differentiates:
+        return
+    rows, row, room = _shared(chain, theta, _shared_room()), _row_room(), _row_room()
+    for t in range(n):
+        after = _copied(chain, shifted(ahead, t * states), room)
+        for i in range(states):
+            first, share = _row(chain, theta, rows, i, row)
+            mean = share * _dot(row, shifted(after, first), rows.width)
+            d = load(rows.lane, EIGHT) + float(first - _peak(chain, theta, i)[0])
+            shift = spread = filled(0.0, EIGHT)
+            for j in range(0, rows.width, 8):
+                centred = load(shifted(after, first + j), EIGHT) + -mean
+                excess = load(shifted(row, j), EIGHT) * centred * d
+                shift, spread, d = shift + excess, spread + excess * d, d + 8.0
+            weight = share * filtered[t * states + i]
+            _add_moments(chain, theta, i, weight * lane_sum(shift), weight * lane_sum(spread), out)
+
+
+@seam.log_row.register(Gaussian)
+def _log_row(chain: Gaussian, theta: Pointer, source: int, out: Pointer) -> None:
+    (peak, offset), k = _peak(chain, theta, source), theta[chain.states]
+    total = 0.0
+    for j in range(chain.states):
+        out[j] = -k * (j - peak) * (j - peak - 2 * offset)
+        total += fast_exp(out[j])
+    log_total = math.log(total)
+    for j in range(chain.states):
+        out[j] -= log_total
 
 
 @seam.add_row_gradient.register(Gaussian)
 def _add_row_gradient(
     chain: Gaussian, theta: Pointer, source: int, logs: Pointer, flows: Pointer, out: Pointer
 ) -> None:
-    row = _row_room()
+    peak, total = _peak(chain, theta, source)[0], sum_of(flows, chain.states)
+    shift = spread = 0.0
     for j in range(chain.states):
-        row[j] = fast_exp(logs[j])
-    moments = _moments(row, flows, (0, chain.states), _peak(chain, theta, source)[0])
-    _add_flows(chain, theta, source, moments, 1.0, out)
+        excess = (flows[j] - total * fast_exp(logs[j])) * (j - peak)
+        shift, spread = shift + excess, spread + excess * (j - peak)
+    _add_moments(chain, theta, source, shift, spread, out)
 
 
 def log_moves(theta: Any) -> Any:

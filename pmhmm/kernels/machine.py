@@ -70,7 +70,13 @@ def stack_room(count: int) -> Any:
 
     @intrinsic
     def room(typer: Any) -> Any:
-        return POINTER(), lambda context, builder, signature, args: _on_stack(builder, count)
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            # Not as one array, all of which Numba would clear at each call.
+            slot = cgutils.alloca_once(builder, _DOUBLE, size=count)
+            slot.align = 64
+            return slot
+
+        return POINTER(), emit
 
     return room
 

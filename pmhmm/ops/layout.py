@@ -1,9 +1,11 @@
 """Rearranging graphs into the memory layouts that kernels and loops are fast on."""
 
+from collections.abc import Collection
 from typing import Any, TypeAlias
 
 import pytensor.tensor as pt
-from pytensor.graph.traversal import io_toposort
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.tensor.elemwise import Elemwise
 
 Tensor: TypeAlias = pt.TensorVariable
@@ -58,6 +60,13 @@ def substituted(tensors: list[Tensor], swaps: dict[Tensor, Tensor]) -> list[Tens
             for old, output in zip(node.outputs, outputs, strict=True):
                 new.setdefault(old, output)
     return [new.get(tensor, tensor) for tensor in tensors]
+
+
+def frontier(tensor: Tensor, outside: Collection[Variable]) -> list[Variable]:
+    """Return the inputs of a graph that is cut off at the tensors among `outside`."""
+    ends = {v for v in outside if isinstance(v, pt.TensorVariable)}
+    reached = ancestors([tensor], blockers=ends)
+    return [v for v in reached if (v in ends or v.owner is None) and not isinstance(v, Constant)]
 
 
 def last_axis_first(tensor: Tensor) -> Tensor:
