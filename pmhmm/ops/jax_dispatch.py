@@ -10,12 +10,15 @@ from pytensor.link.jax.dispatch import jax_funcify
 
 from pmhmm.kernels import structure as seam
 from pmhmm.kernels.gaussian import Gaussian, log_moves
+from pmhmm.kernels.uniformisation import EXTRA_TERMS, SLOWEST, SQUARINGS
 from pmhmm.ops.chain import Simulate
 from pmhmm.ops.checks import InputCheck
 from pmhmm.ops.grids import BeginSearch, Recurrence
 from pmhmm.ops.likelihood import Likelihood, LikelihoodAndGradient
+from pmhmm.ops.products import RunningProducts, RunningProductsGradient
 from pmhmm.ops.stationary import Stationary, StationaryGradient
 from pmhmm.ops.survival import LogSurvival, LogSurvivalGradient
+from pmhmm.ops.uniformisation import Exponentials, ExponentialsGradient
 
 
 def _log(x: Array) -> Array:
@@ -136,6 +139,64 @@ def _stationary(op: Stationary, **_: Any) -> Callable[..., Any]:
 @jax_funcify.register(StationaryGradient)
 def _stationary_gradient(op: StationaryGradient, **_: Any) -> Callable[..., Any]:
     return lambda P, weights: jax.vjp(_reduce_states, P)[1](weights)[0]
+
+
+@jax.vmap
+def _multiply_along(P: Array) -> Array:
+    return jax.lax.scan(lambda last, step: (last @ step,) * 2, jnp.eye(P.shape[-1]), P)[1]
+
+
+@jax_funcify.register(RunningProducts)
+def _running_products(op: RunningProducts, **_: Any) -> Callable[..., Any]:
+    return _multiply_along
+
+
+@jax_funcify.register(RunningProductsGradient)
+def _running_products_gradient(op: RunningProductsGradient, **_: Any) -> Callable[..., Any]:
+    return lambda P, _, weights: jax.vjp(_multiply_along, P)[1](weights)[0]
+
+
+def _uniformise(Q: Array, dt: Array) -> Array:
+    """The method of `kernels.uniformisation`, in loops of fixed length that JAX can reverse."""
+    identity = jnp.eye(Q.shape[-1])
+    rates = jnp.where(identity == 1, 0.0, Q)
+    leaving = rates.sum(axis=-1, keepdims=True)
+    # The result does not depend on this rate, so neither does the gradient.
+    fastest = jax.lax.stop_gradient(jnp.maximum(leaving.max(axis=1, keepdims=True), SLOWEST))
+    B = (rates + identity * (fastest - leaving)) / fastest
+    x = (fastest[:, 0] * dt)[..., None, None]
+    possible = (rates >= 0).all(axis=(1, 2))[:, None, None, None] & (x >= 0) & (x < 2.0**SQUARINGS)
+    halvings = jnp.where(possible & (x >= 1), jnp.frexp(jax.lax.stop_gradient(x))[1], 0)
+    x = jnp.where(possible, x, 0.0) * 0.5 ** halvings.astype(x.dtype)
+
+    def normalised(P: Array) -> Array:
+        return P / P.sum(axis=-1, keepdims=True)
+
+    def add_term(carry: tuple[Array, ...], n: Array) -> tuple[tuple[Array, ...], None]:
+        power, coefficient = carry[0] @ B, carry[1] * x / n
+        return (power, coefficient, carry[2] + coefficient * power[:, None]), None
+
+    @jax.checkpoint
+    def square(P: Array, level: Array) -> tuple[Array, None]:
+        def where_due(P: Array) -> Array:
+            return jnp.where(level < halvings, normalised(P @ P), P)
+
+        return jax.lax.cond((level < halvings).any(), where_due, lambda P: P, P), None
+
+    first = (jnp.broadcast_to(identity, B.shape), jnp.ones_like(x), jnp.ones_like(x) * identity)
+    (_, _, total), _ = jax.lax.scan(add_term, first, jnp.arange(1, len(identity) + EXTRA_TERMS))
+    P, _ = jax.lax.scan(square, normalised(total), jnp.arange(SQUARINGS))
+    return jnp.where(possible, P, jnp.nan)
+
+
+@jax_funcify.register(Exponentials)
+def _exponentials(op: Exponentials, **_: Any) -> Callable[..., Any]:
+    return _uniformise
+
+
+@jax_funcify.register(ExponentialsGradient)
+def _exponentials_gradient(op: ExponentialsGradient, **_: Any) -> Callable[..., Any]:
+    return lambda Q, dt, weights: jax.vjp(_uniformise, Q, dt)[1](weights)
 
 
 def _sums_from_the_right(log_mass: Array) -> Array:

@@ -1,0 +1,51 @@
+"""The exponential of a generator as an Op."""
+
+from math import prod
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+
+from pmhmm.kernels import uniformisation as kernels
+from pmhmm.ops.kernel_op import GradientOp, KernelOp
+from pmhmm.ops.layout import Tensor, broadcast, expanded, flatten_leading, lengths
+
+
+class Exponentials(KernelOp):
+    """(M, K, K) and (M, T) to (M, T, K, K)."""
+
+    kernel = kernels.exponentials
+    input_dtypes = ("float64", "float64")
+
+    def output_types(self, *inputs: Tensor) -> list[pt.TensorType]:
+        return [pt.TensorType("float64", (*inputs[1].type.shape, *inputs[0].type.shape[1:]))]
+
+    def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
+        return [(*shapes[1], *shapes[0][1:])]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        return ExponentialsGradient()(*inputs, cotangents[0])
+
+
+class ExponentialsGradient(GradientOp):
+    """(M, K, K), (M, T) and (M, T, K, K) to (M, K, K) and (M, T)."""
+
+    kernel = kernels.exponentials_gradient
+    input_dtypes = ("float64",) * 3
+
+    def output_types(self, *inputs: Tensor) -> list[pt.TensorType]:
+        return [inputs[0].type, inputs[1].type]
+
+    def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
+        return list(shapes[:2])
+
+
+def exponentials(Q: Tensor, dt: Tensor) -> Tensor:
+    """Return exp(Q dt), unchecked; NaN if impossible. (..., K, K) and (...) to (..., K, K)."""
+    core, outer = lengths(Q)[-2:], broadcast(lengths(dt), lengths(Q)[:-2])
+    Q = pt.atleast_Nd(Q, n=len(outer) + 2)
+    # The last axes along which Q is the same become the kernel's T, and share their work.
+    own = max((axis + 1 for axis in range(len(outer)) if Q.type.shape[axis] != 1), default=0)
+    Q = expanded(Q, (*outer[:own], *(1,) * (len(outer) - own), *core))
+    dt = expanded(dt, outer).reshape((prod(outer[:own]), prod(outer[own:])))
+    return Exponentials()(flatten_leading(Q, 2), dt).reshape((*outer, *core))

@@ -1,0 +1,70 @@
+"""Transition matrices from linear predictors."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmhmm.inputs.errors import blaming
+from pmhmm.inputs.probabilities import as_floats
+from pmhmm.inputs.probe import known_shape
+from pmhmm.ops.checks import Rule, obeying
+from pmhmm.ops.layout import Tensor
+from pmhmm.transitions.arguments import entry_rule, with_diagonal
+
+
+def from_logits(logits: Any, *, allowed: Any = None) -> Tensor:
+    r"""Return transition matrices from the log odds of each move against staying.
+
+    .. math:: P_{ij} / P_{ii} = \exp(\eta_{ij})
+
+    Parameters
+    ----------
+    logits : tensor_like, shape (..., K, K-1)
+        Row i holds the moves from state i to the other states, in order. A move whose logit is
+        ``-inf`` is impossible.
+    allowed : boolean array_like, shape (K, K), optional
+        P is exactly 0 where this is False, on the diagonal too. Those logits have no effect.
+
+    Returns
+    -------
+    TensorVariable, shape (..., K, K)
+
+    Examples
+    --------
+    >>> import numpy as np, pmhmm
+    >>> pmhmm.transitions.from_logits([[np.log(1 / 4)], [-np.inf]]).eval()
+    array([[0.8, 0.2],
+           [0. , 1. ]])
+    """
+    with blaming("from_logits"):
+        logits = as_floats(logits, "logits")
+        shape = known_shape(logits)
+        rows, columns = (None, None, *shape)[-2:]
+        if logits.ndim < 2 or (rows is not None and columns not in (None, rows - 1)):
+            raise ValueError(
+                f"logits has shape {shape}, but needs (..., K, K-1): for each state, the logits "
+                "of moving to the others."
+            )
+        entry_rule(logits, "logits", lambda x: x < np.inf, "-inf <= logits < inf")
+        full = with_diagonal(logits)
+        if allowed is not None:
+            full = pt.switch(_mask(allowed, rows), full, -np.inf)
+    P = pt.special.softmax(full, axis=-1)
+    rule = Rule(~pt.isnan(P), "logits < inf, and each state has a possible move")
+    return obeying(P, [rule], is_logp=True)
+
+
+def _mask(allowed: Any, states: int | None) -> np.ndarray:
+    mask = np.asarray(allowed)
+    if mask.dtype.kind not in "biuf" or not np.isin(mask, (0, 1)).all():
+        raise TypeError(f"allowed is {allowed!r}, but must be a fixed array of True and False.")
+    wanted = (states or len(np.atleast_1d(mask)),) * 2
+    if mask.shape != wanted:
+        raise ValueError(f"allowed has shape {mask.shape}, but needs (K, K), here {wanted}.")
+    if not (possible := mask.any(axis=1)).all():
+        raise ValueError(
+            f"allowed[{np.argmin(possible)}] is all False, but each state needs a move. "
+            "An absorbing state has True on the diagonal."
+        )
+    return mask.astype(bool)
