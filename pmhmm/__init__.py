@@ -3,6 +3,7 @@
 from pmhmm import datasets, dwell, transitions
 from pmhmm.distributions.hmm import HMM
 from pmhmm.distributions.hsmm import HSMM
+from pmhmm.distributions.joint import Joint
 from pmhmm.distributions.marginal import marginal_logp
 from pmhmm.distributions.state_space import StateSpace
 from pmhmm.distributions.volatility import GSVt, MSSVt, StochasticVolatility, SVMt, SVVt
@@ -22,6 +23,7 @@ from pmhmm.posterior.pointwise import log_likelihood, pseudo_residuals
 from pmhmm.posterior.resolution import check_grid
 from pmhmm.posterior.starts import find_starts
 from pmhmm.posterior.states import sample_missing, sample_states, state_probs, viterbi
+from pmhmm.seasons import harmonics
 
 __version__ = "0.1.0"
 
@@ -31,6 +33,7 @@ __all__ = [
     "HSMM",
     "GSVt",
     "Grid",
+    "Joint",
     "MSSVt",
     "SVMt",
     "SVVt",
@@ -46,6 +49,7 @@ __all__ = [
     "expected_transitions",
     "find_starts",
     "forecast",
+    "harmonics",
     "latent_path",
     "log_likelihood",
     "marginal_logp",

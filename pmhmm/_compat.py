@@ -49,6 +49,16 @@ def standard_normals(rng: Variable, shape: Any) -> pt.TensorVariable:
     return pt.random.normal(size=shape, rng=rng)
 
 
+def is_row_lookup(node: Apply) -> bool:
+    """Whether a node with two inputs is `table[index]`, for a vector of integers."""
+    name, index = type(node.op).__name__, node.inputs[1]
+    if not (isinstance(index, pt.TensorVariable) and index.ndim == 1 and "int" in index.dtype):
+        return False
+    places = getattr(node.op, "idx_list", (0,))
+    on_first_axis = places[0] == 0 and all(place == slice(None) for place in places[1:])
+    return name == "AdvancedSubtensor1" or (name == "AdvancedSubtensor" and on_first_axis)
+
+
 def group(idata: Any, name: str) -> xr.Dataset | None:
     """Return a group of an InferenceData or DataTree, if it has it."""
     if isinstance(idata, xr.DataTree):

@@ -1,6 +1,10 @@
-"""The probability that a scalar distribution gives to an interval, accurate far into its tails."""
+"""The probability that a scalar distribution gives to an interval, accurate far into its tails.
+
+It comes from the cdf or the upper tail where one has digits left, and else from the density.
+"""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -8,33 +12,100 @@ import pytensor.tensor as pt
 from pymc.distributions.mixture import MixtureRV
 from pytensor.gradient import disconnected_grad
 
-from pmhmm.inputs.dists import guarded_logp, without_checks
+from pmhmm.inputs.dists import central_value, guarded_logp, without_checks
 from pmhmm.ops.layout import Tensor
 from pmhmm.ops.survival import safe_log
 
-# One minus a cdf is good to about 1e-16, and a cdf itself to where it underflows.
-_LEAST_UPPER_TAIL, _LEAST_LOWER_TAIL = -18.0, -600.0
+# A difference of two tails must be this share of the larger, which must not have underflowed.
+_LEAST_SHARE, _LEAST_TAIL = -18.0, -600.0
+_TERMS = 32  # of a count's tail, before the rest is taken as geometric
+
+# The tanh-sinh rule on (0, 1).
+_STEPS = np.arange(-7, 8) * 0.375
+_NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
+_WEIGHTS = np.cosh(_STEPS) * _NODES * (1 - _NODES)
+_LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum())
+
+Fallback = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
-def _formula(function: Callable[..., Tensor], dist: Tensor, value: Tensor) -> Tensor:
-    return without_checks(function(dist, value))[0]
+def _is_discrete(dist: Tensor) -> bool:
+    return not dist.dtype.startswith("float")
+
+
+def _logcdf(dist: Tensor, x: Tensor) -> Tensor:
+    return without_checks(pm.logcdf(dist, x.astype("int64") if _is_discrete(dist) else x))[0]
+
+
+def _logp(dist: Tensor, x: Tensor) -> Tensor:
+    return without_checks(guarded_logp(dist, x.astype("int64") if _is_discrete(dist) else x))[0]
+
+
+def _as_cdf(dist: Tensor, x: Tensor) -> tuple[Tensor, Any] | None:
+    """Return a distribution and a value whose cdf is Pr(X > x), for x within the support."""
+    op = dist.owner.op
+    parameters = op.dist_params(dist.owner)
+    if isinstance(op, pm.StudentT):
+        return dist, 2 * parameters[1] - x
+    if isinstance(op, pm.Cauchy | pm.Laplace | pm.Logistic):
+        return dist, 2 * parameters[0] - x
+    if isinstance(op, pm.Beta):
+        return pm.Beta.dist(*parameters[::-1]), 1 - x
+    if isinstance(op, pm.Gamma):
+        return pm.InverseGamma.dist(parameters[0], 1 / parameters[1]), 1 / pt.maximum(x, 1e-300)
+    if isinstance(op, pm.Binomial):
+        return pm.Binomial.dist(parameters[0], 1 - parameters[1]), parameters[0] - x - 1
+    if isinstance(op, pm.Poisson):
+        return pm.Gamma.dist(pt.maximum(x, 0) + 1.0, 1), parameters[0]
+    if isinstance(op, pm.NegativeBinomial):
+        return pm.Beta.dist(pt.maximum(x, 0) + 1.0, parameters[0]), 1 - parameters[1]
+    return None
+
+
+def log_upper_tail(dist: Tensor, x: Tensor) -> Tensor:
+    """`pm.logccdf`, which for most families is one minus the cdf, with more digits if possible."""
+    if (mirrored := _as_cdf(dist, x)) is None:
+        return pm.logccdf(dist, x)
+    tail = _logcdf(mirrored[0], pt.as_tensor(mirrored[1]))
+    return pt.switch(x < 0, 0.0, tail) if _is_discrete(dist) else tail
 
 
 def _normal(mu: Tensor, sigma: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Mirror the interval into the upper half, where `erfcx` cannot overflow."""
-    a, b = (lower - mu) / sigma / np.sqrt(2), (upper - mu) / sigma / np.sqrt(2)
+
+    def standard(x: Tensor) -> Tensor:
+        finite = (pt.switch(pt.isinf(x), 0.0, x) - mu) / sigma / np.sqrt(2)
+        return pt.switch(pt.isinf(x), pt.sign(x) * 1e100, finite)
+
+    a, b = standard(lower), standard(upper)
     near, far = pt.switch(a + b > 0, a, -b), pt.switch(a + b > 0, b, -a)
     is_tail = near > 1
-    start, end = pt.switch(is_tail, near, 1.0), pt.switch(is_tail, far, 2.0)
+    start, end = pt.switch(is_tail, near, 1.0), pt.switch(is_tail, pt.minimum(far, near + 30), 2.0)
     rest = pt.erfcx(end) * pt.exp((start - end) * (start + end))
     tail = pt.log(pt.erfcx(start) - rest) - start**2
     middle = pt.log(pt.switch(is_tail, 1.0, pt.erf(far) - pt.erf(near)))
     return pt.switch(is_tail, tail, middle) - np.log(2)
 
 
-def _by_density(dist: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+def _difference(
+    tail: Callable[[Tensor], Tensor], small: Tensor, large: Tensor, inner: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return log(`tail` at `large` − at `small`), and whether it has digits. ±inf give 1 and 0."""
+
+    def at(x: Tensor, wanted: Tensor, otherwise: float) -> Tensor:
+        return pt.switch(wanted, tail(pt.switch(wanted, x, inner)), otherwise)
+
+    # A first look decides where the tail is of use, so that its gradient is not taken elsewhere.
+    low = disconnected_grad(at(small, ~pt.isinf(small), -np.inf))
+    high = disconnected_grad(at(large, ~pt.isinf(large), 0.0))
+    usable = (high > _LEAST_TAIL) & (pt.log(-pt.expm1(low - high)) > _LEAST_SHARE)
+    low, high = at(small, usable & (low > high - 50), -np.inf), at(large, usable & (high < 0), 0.0)
+    return high + pt.log(-pt.expm1(low - high)), usable
+
+
+def _of_a_cell(dist: Tensor, lower: Tensor, upper: Tensor, inner: Tensor) -> Tensor:
     """Integrate with the log density taken as linear between the ends."""
-    left, right = (_formula(guarded_logp, dist, end) for end in (lower, upper))
+    left, right = _logp(dist, lower), _logp(dist, upper)
     inside = (left > -np.inf) & (right > -np.inf)
     left, right = pt.switch(inside, left, 0.0), pt.switch(inside, right, 0.0)
     fall = abs(left - right) + 1e-12
@@ -42,37 +113,89 @@ def _by_density(dist: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return pt.switch(inside, area, -np.inf)
 
 
-def _by_cdf(dist: Tensor, lower: Tensor, upper: Tensor, inner: Tensor) -> Tensor:
-    # A first look decides where the cdf is of use, so that its gradient is not taken elsewhere.
-    left, right = (disconnected_grad(_formula(pm.logcdf, dist, end)) for end in (lower, upper))
-    mass = right + pt.log(-pt.expm1(left - right))
-    usable = (right > _LEAST_LOWER_TAIL) & (mass - right > _LEAST_UPPER_TAIL)
-    starts, ends = usable & (left > right - 50), usable & (right < 0)
-    left = pt.switch(starts, _formula(pm.logcdf, dist, pt.switch(starts, lower, inner)), -np.inf)
-    right = pt.switch(ends, _formula(pm.logcdf, dist, pt.switch(ends, upper, inner)), 0.0)
-    mass = right + pt.log(-pt.expm1(left - right))
-    return pt.switch(usable, mass, _by_density(dist, lower, upper))
+def _log_sum(terms: Tensor) -> Tensor:
+    """Sum over the first axis, with a gradient of 0 if all are -inf."""
+    some = (terms > -np.inf).any(axis=0)
+    return pt.switch(some, pt.logsumexp(pt.switch(some, terms, 0.0), axis=0), -np.inf)
 
 
-def log_cells(dist: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """Return log Pr(`lower` < X <= `upper`) for narrow cells that lie along the first axis.
+def _of_counts(dist: Tensor, lower: Tensor, upper: Tensor, inner: Tensor) -> Tensor:
+    """Add up the terms from the end that is nearer the centre."""
+    rises = ~pt.isinf(lower) & ((lower >= inner) | pt.isinf(upper))
+    start, count = pt.switch(rises, lower + 1, upper), upper - lower
+    steps = pt.shape_padright(np.arange(float(_TERMS)), start.ndim)
+    terms = _logp(dist, start + pt.switch(rises, steps, -steps))
+    terms = pt.switch(steps < count, terms, -np.inf)
+    goes_on = (terms[-1] > -np.inf) & (terms[-1] < terms[-2]) & (count > _TERMS)
+    last = pt.switch(goes_on, terms[-1], 0.0)
+    ratio = last - pt.switch(goes_on, terms[-2], 1.0)
+    share = pt.expm1(ratio * pt.clip(count - _TERMS, 1, 1e15)) / pt.expm1(ratio)
+    rest = pt.switch(goes_on, last + ratio + pt.log(share), -np.inf)
+    return _log_sum(pt.concatenate([terms, rest[None]]))
 
-    The bounds have one axis more than the distribution, and are finite.
-    """
+
+def _of_a_tail(dist: Tensor, lower: Tensor, upper: Tensor, inner: Tensor) -> Tensor:
+    """Integrate over the log of the distance from the centre, in which tails are exponential."""
+    rises = ~pt.isinf(lower) & ((lower >= inner) | pt.isinf(upper))
+    start, width = pt.switch(rises, lower, upper), pt.minimum(upper - lower, 1e100)
+    is_apart = abs(start - inner) > 1e-6 * pt.minimum(width, 1.0)
+    distance = pt.switch(is_apart, abs(start - inner), 1.0)
+
+    def log_height(v: Tensor) -> Tensor:
+        x = start + pt.switch(rises, distance, -distance) * pt.expm1(v)
+        return _logp(dist, x) + v + pt.log(distance)
+
+    length = pt.log1p(width / distance)
+    nudge = pt.minimum(length / 2, 1e-5)
+    first, second = log_height(nudge), log_height(2 * nudge)
+    known = (abs(first) < np.inf) & (abs(second) < np.inf)
+    rate = pt.maximum((pt.switch(known, first, 0.0) - pt.switch(known, second, 0.0)) / nudge, 0.1)
+    covered = -pt.expm1(-rate * length)
+    u = -pt.log1p(-pt.shape_padright(_NODES, rate.ndim) * covered)
+    terms = log_height(u / rate) + u + pt.shape_padright(_LOG_WEIGHTS, rate.ndim)
+    return _log_sum(terms) + pt.log(covered / rate)
+
+
+def _log_mass(dist: Tensor, lower: Tensor, upper: Tensor, fallback: Fallback) -> Tensor:
+    """Return log Pr(`lower` < X <= `upper`)."""
     op = dist.owner.op
-    if isinstance(op, pm.Normal):
+    if isinstance(op, pm.Normal | pm.LogNormal):
+        if isinstance(op, pm.LogNormal):
+            lower, upper = (safe_log(pt.maximum(end, 0)) for end in (lower, upper))
         mu, sigma = op.dist_params(dist.owner)
-        return _normal(mu, sigma, lower, upper)
+        return pt.switch(upper > -np.inf, _normal(mu, sigma, lower, upper), -np.inf)
+    if isinstance(op, pm.DiracDelta):
+        (point,) = op.dist_params(dist.owner)
+        return pt.switch((lower < point) & (point <= upper), 0.0, -np.inf)
     if isinstance(op, MixtureRV):
         weights, *components = op.dist_params(dist.owner)
         if len(components) == 1:
-            each = log_cells(components[0], lower[..., None], upper[..., None])
+            each = _log_mass(components[0], lower[..., None], upper[..., None], fallback)
         else:
-            cells = [log_cells(component, lower, upper) for component in components]
-            each = pt.stack(pt.broadcast_arrays(*cells), axis=-1)
-        return pt.logsumexp(safe_log(weights) + each, axis=-1)
-    middle = (lower + upper) / 2
-    below = disconnected_grad(_formula(pm.logcdf, dist, middle))
-    distance = abs(below - np.log(0.5))
-    nearest = pt.argmin(pt.switch(pt.isnan(distance), np.inf, distance), axis=0, keepdims=True)
-    return _by_cdf(dist, lower, upper, disconnected_grad(middle.ravel()[nearest]))
+            masses = [_log_mass(component, lower, upper, fallback) for component in components]
+            each = pt.stack(pt.broadcast_arrays(*masses), axis=-1)
+        return _log_sum(pt.moveaxis(safe_log(weights) + each, -1, 0))
+
+    inner = central_value(dist)
+    inner = pt.ones(()) if inner is None else disconnected_grad(inner.astype("float64"))
+    mass, usable = _difference(lambda x: _logcdf(dist, x), lower, upper, inner)
+    if _as_cdf(dist, inner) is not None:
+        above, better = _difference(lambda x: log_upper_tail(dist, x), upper, lower, inner)
+        better &= (lower >= inner) | ~usable
+        mass, usable = pt.switch(better, above, mass), usable | better
+    if fallback is not _of_a_cell:  # give it a harmless interval where it is not needed
+        lower, upper = pt.switch(usable, inner, lower), pt.switch(usable, inner + 1, upper)
+    return pt.switch(usable, mass, fallback(dist, lower, upper, inner))
+
+
+def log_cells(dist: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Return the log probability of narrow cells of a grid."""
+    return _log_mass(dist, lower, upper, _of_a_cell)
+
+
+def log_interval(dist: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Return log Pr(`lower` <= X <= `upper`). The bounds are floats, and may be infinite."""
+    if _is_discrete(dist):
+        return _log_mass(dist, pt.ceil(lower) - 1, pt.floor(upper), _of_counts)
+    # A hair lower, to take in a point mass there, as a hurdle model has at 0.
+    return _log_mass(dist, lower - abs(lower) * 2e-16 - 1e-300, upper, _of_a_tail)

@@ -102,6 +102,8 @@ def test_long_run(model):
 def test_a_random_walk_with_a_vague_start_is_forecast_far_ahead():
     with linear(Y + 500, AR1(1, 0.5), init=pm.Normal.dist(0, 1e4)):
         exact, terms = pmhmm.predictive({}, 200), pmhmm.log_likelihood({}, "one_step")
+        with pytest.warns(UserWarning, match="`init` is wider than the grid"):
+            pmhmm.state_probs({}, "predicted")
         with pytest.raises(ValueError, match="the state not stationary"):
             pmhmm.moments({})
     expected, states = kalman(np.r_[Y + 500, [np.nan] * 200], 1, 0.5, 0.4, start=(0, 1e8))

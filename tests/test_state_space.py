@@ -115,6 +115,36 @@ def test_a_laplace_move_which_is_not_smooth():
     assert found == pytest.approx(exact, abs=0.01)
 
 
+def test_a_second_mode_far_from_the_first():
+    def emission(g):
+        return pm.ZeroInflatedPoisson.dist(0.95, 30 * pt.exp(g))
+
+    y, g = np.repeat([30, 0], [40, 60]), np.arange(-7, 2, 0.05)
+    E = np.log(0.05 * (y[:, None] == 0) + 0.95 * stats.poisson.pmf(y[:, None], 30 * np.exp(g)))
+    exact = with_ar1(E, 0.98, 0.07, g)
+    assert logp(AR1(0.98, 0.07), emission, y) == pytest.approx(exact, abs=2e-3)
+    with pm.Model(), pytest.warns(UserWarning, match="Refit"):  # noqa: PT031
+        StateSpace("y", AR1(0.98, 0.07), emission, observed=y, grid=Grid(-1.2, 1.2, 40))
+        report = pmhmm.check_grid({})
+    assert report["suggested_lower"] < -4
+
+    def contaminated(g):
+        return pm.Mixture.dist([0.9, 0.1], [pm.Normal.dist(g, 0.5), pm.Normal.dist(0, 5)])
+
+    g = np.arange(-5, 12, 0.1)
+    E = np.tile(np.log(0.9 * stats.norm.pdf(8, g, 0.5) + 0.1 * stats.norm.pdf(8, 0, 5)), (40, 1))
+    found = logp(AR1(0.9, 0.3), contaminated, np.full(40, 8.0))
+    assert found == pytest.approx(with_ar1(E, 0.9, 0.3, g), abs=2e-3)
+
+
+def test_a_truncated_state():
+    def transition(g):
+        return pm.TruncatedNormal.dist(0.9 * g, 0.5, lower=0)
+
+    exact = logp(transition, noisy(), abs(Y), grid=Grid(0, 8, 800))
+    assert logp(transition, noisy(), abs(Y)) == pytest.approx(exact, abs=5e-3)
+
+
 MOVES = {
     "normal": (normal_move, lambda g: stats.norm(0.9 * g, 0.5)),
     "t": (lambda g: pm.StudentT.dist(4, mu=g / 2, sigma=0.5), lambda g: stats.t(4, g / 2, 0.5)),
@@ -344,6 +374,19 @@ def test_draws_restart_in_long_format_and_are_not_on_a_grid():
     assert len(np.unique(first.round(6))) > 1990
 
 
+def test_draws_need_no_grid_that_holds_them():
+    def emission(g):
+        return pm.Censored.dist(pm.Normal.dist(g, 0.01), -1e4, 1e4)
+
+    options = {"init": pm.Normal.dist(0, 100), "series": [0, 0, 1, 1, 1], "size": 1000}
+    walk = StateSpace.dist(lambda g: pm.Normal.dist(g, 0.1), emission, **options)
+    steps = np.diff(pm.draw(walk, random_seed=0)).std(axis=0)
+    np.testing.assert_allclose(steps, [0.101, 141, 0.101, 0.101], rtol=0.08)
+    options = {"regimes": [[0.9, 0.1], [0.1, 0.9]], "shape": (2000, 1)}
+    narrow = StateSpace.dist(AR1(0.98, [0.002, 0.5]), noisy(), **options)
+    assert pm.draw(narrow, random_seed=0).var() == pytest.approx(0.125 / 0.0396 + 0.16, rel=0.12)
+
+
 def test_as_a_pymc_variable():
     with pm.Model(coords={"t": range(30)}) as model:
         x, sigma = pm.Data("x", X, dims="t"), pm.LogNormal("sigma", -0.7, 0.1)
@@ -360,7 +403,7 @@ def test_as_a_pymc_variable():
 
 
 def test_accuracy_that_cannot_be_had_is_an_error_and_rejected_by_a_sampler():
-    with pytest.raises(ParameterValueError, match="a grid within the limits"):
+    with pytest.raises(ParameterValueError, match="no grid within pmhmm's limits"):
         logp(AR1(0.9, 0.5), noisy(1e-6))
     with pm.Model() as model:
         StateSpace("y", AR1(0.9, 0.5), noisy(1e-6), observed=Y)
@@ -380,6 +423,8 @@ def test_accuracy_that_cannot_be_had_is_an_error_and_rejected_by_a_sampler():
         ({"transition": AR1(0.5, X[:9])}, ValueError, r"sigma has shape \(9,\) but the data"),
         ({"transition": [AR1(0.5, 1)] * 2}, ValueError, "`regimes` is not given"),
         ({"transition": AR1(0.5, X), "regimes": np.eye(2)}, ValueError, "last axis is the regime"),
+        ({"init": pm.DiracDelta.dist(1.0)}, ValueError, "init has a point mass"),
+        ({"emission": lambda g: pm.Normal.dist(g, pm.HalfNormal("s"))}, ValueError, "outside"),
         ({"regimes": 2}, TypeError, "must be their transition matrix"),
         ({"rule": "midpoint"}, ValueError, "must be 'density' or 'cell'"),
         ({"grid": (-2, 2, 50)}, TypeError, "must be a `pmhmm.Grid"),

@@ -1,5 +1,6 @@
 """Emissions: any PyMC distribution whose last batch axis is the state, or one for each state."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,16 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 
 from pmhmm.inputs.dists import check_unnamed, evaluated, guarded_logp, is_distribution, resized
+from pmhmm.inputs.evidence import is_censored, open_ends
 from pmhmm.inputs.observed import Support, fill_gaps
 from pmhmm.inputs.probe import known
 from pmhmm.inputs.shapes import Argument
+from pmhmm.intervals import log_interval
 from pmhmm.ops.checks import Rule
 from pmhmm.ops.layout import Shape, Tensor, broadcast, expanded, last_axis_first, lengths
+
+#: The lower and upper bounds of `censored`, or none.
+Bounds = tuple[Tensor, ...]
 
 _COUNTS = (
     pm.Bernoulli,
@@ -59,6 +65,8 @@ class Emission:
         """Check the user's `emission` argument."""
         if isinstance(emission, Emission):
             return emission
+        if inspect.isfunction(emission):
+            raise TypeError("emission is a function. For one of `past`, pass `lags=` as well.")
         listed = isinstance(emission, list | tuple)
         components = tuple(emission) if listed else (emission,)
         if not components:
@@ -73,25 +81,26 @@ class Emission:
         if len(continuous) > 1:
             raise ValueError(
                 "the emission list mixes discrete and continuous distributions, whose "
-                "probabilities and densities cannot be compared."
+                "probabilities and densities cannot be compared. For channels, use `Joint`."
             )
         dtype = (spread or components)[0].dtype if True in continuous else "int64"
         return cls(components, listed, Support(dtype, event_ndims.pop(), _are_counts(spread)))
 
-    def _batch(self, component: Tensor) -> Shape:
+    def batch(self, component: Tensor) -> Shape:
+        """Return a component's batch shape."""
         return lengths(component)[: component.ndim - self.support.event_ndim]
 
     @property
     def event_shape(self) -> Shape:
         """The shape of one observation."""
-        return lengths(self.components[0])[len(self._batch(self.components[0])) :]
+        return lengths(self.components[0])[len(self.batch(self.components[0])) :]
 
     @property
     def states(self) -> int | None:
         """K, if the emission tells it."""
         if self.listed:
             return len(self.components)
-        count = known((1, *self._batch(self.components[0])))[-1]
+        count = known((1, *self.batch(self.components[0])))[-1]
         return None if count == 1 else count
 
     def arguments(self, states: int | None) -> list[Argument]:
@@ -103,10 +112,10 @@ class Emission:
                     "states. It needs one per state."
                 )
             return [
-                Argument(f"emission[{k}]", self._batch(component), unit="distribution")
+                Argument(f"emission[{k}]", self.batch(component), unit="distribution")
                 for k, component in enumerate(self.components)
             ]
-        batch = self._batch(self.components[0])
+        batch = self.batch(self.components[0])
         if states and batch and known(batch)[-1] not in (None, 1, states):
             raise ValueError(
                 f"emission has batch shape {known(batch)} but there are {states} states. Its last "
@@ -115,20 +124,31 @@ class Emission:
         return [Argument("emission", batch[:-1], batch[-1:], "row of distributions")]
 
     def by_state(
-        self, function: Callable[[Tensor, Tensor], Tensor], value: Tensor
+        self, function: Callable[..., Tensor], *values: Tensor
     ) -> tuple[Tensor, list[Rule]]:
         """Apply `pm.logp` or its like to data (..., T). The result broadcasts to (K, ..., T)."""
         event_ndim = self.support.event_ndim
-        ndim = value.ndim - event_ndim
+        ndim = values[0].ndim - event_ndim
         if not self.listed:
-            terms, rules = evaluated(
-                function, self.components[0], pt.expand_dims(value, ndim), event_ndim
-            )
+            widened = [pt.expand_dims(value, ndim) for value in values]
+            terms, rules = evaluated(function, self.components[0], widened, event_ndim)
             return last_axis_first(terms), rules
-        pairs = [evaluated(function, component, value, event_ndim) for component in self.components]
-        shape = broadcast(lengths(value)[:ndim], *(lengths(terms) for terms, _ in pairs))
+        pairs = [evaluated(function, each, values, event_ndim) for each in self.components]
+        shape = broadcast(lengths(values[0])[:ndim], *(lengths(terms) for terms, _ in pairs))
         stacked = pt.stack([expanded(terms, shape) for terms, _ in pairs])
         return stacked, [rule for _, rules in pairs for rule in rules]
+
+    @property
+    def cdf_by_column(self) -> np.ndarray:
+        """`has_cdf`, for each channel of a `Joint`."""
+        return np.array(self.has_cdf)
+
+    def by_number(self, function: Callable[..., Tensor], *values: Tensor, of_cdf: bool) -> Tensor:
+        """Like `by_state`, with a last axis for a `Joint`'s channels, which are not added up.
+
+        A function `of_cdf` gives NaN for a channel that has none.
+        """
+        return self.by_state(function, *values)[0]
 
     @property
     def has_cdf(self) -> bool:
@@ -149,28 +169,32 @@ class Emission:
 
         Those are the parameters' axes, which a stated `shape` may exceed.
         """
-        ndim = max(len(self._batch(component)) for component in self.components) - (not self.listed)
+        ndim = max(len(argument.outer) for argument in self.arguments(None))
         value = pt.constant(observation.reshape((1,) * max(ndim, 1) + observation.shape))
         return self.by_state(pm.logp, value)[0]
 
-    def log_density(self, value: Tensor, missing: Tensor) -> tuple[Tensor, list[Rule]]:
+    def log_density(
+        self, value: Tensor, missing: Tensor, bounds: Bounds = ()
+    ) -> tuple[Tensor, list[Rule]]:
         """Return log p(y_t | state), 0 at gaps. It broadcasts to (K, ..., T)."""
         filled, gaps = fill_gaps(value, missing, self.support)
         terms, rules = self.by_state(guarded_logp, filled)
-        return pt.switch(gaps, 0.0, terms), rules
+        terms = pt.switch(gaps, 0.0, terms)
+        if not bounds:
+            return terms, rules
+        ends = (expanded(end, lengths(value)) for end in open_ends(*bounds))
+        return pt.switch(is_censored(*bounds), self.by_state(log_interval, *ends)[0], terms), rules
 
-    def candidates(self, shape: Shape, states: Any) -> list[Tensor]:
-        """Return independent random values for every step and state."""
-        size = shape if self.listed else (*shape, states)
-        return [resized(component, size) for component in self.components]
+    def size(self, shape: Shape, states: Any) -> Shape:
+        """Return the batch shape at which a component has a value for every step and state."""
+        return shape if self.listed else (*shape, states)
 
-    def typical(self, shape: Shape, states: Any) -> list[Tensor]:
-        """Like `candidates`, with support points in place of random values."""
-        return [support_point(candidate) for candidate in self.candidates(shape, states)]
-
-    def select(self, candidates: list[Tensor], path: Tensor) -> Tensor:
-        """Pick the candidate of the state that `path`, (..., T), is in."""
-        cast = [candidate.astype(self.support.dtype) for candidate in candidates]
+    def along(self, path: Tensor, states: Any, typical: bool = False) -> Tensor:
+        """Return random values, or else support points, of the states in `path`, (..., T)."""
+        each = [
+            resized(component, self.size(lengths(path), states)) for component in self.components
+        ]
+        cast = [(support_point(v) if typical else v).astype(self.support.dtype) for v in each]
         stacked = pt.stack(cast, axis=path.ndim) if self.listed else cast[0]
         event = lengths(stacked)[path.ndim + 1 :]
         rows = stacked.reshape((-1, *lengths(stacked)[path.ndim :]))

@@ -5,45 +5,20 @@ from math import prod
 from typing import Any, Self
 
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import rv_size_is_none
-from pytensor.graph.traversal import io_toposort
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.random.op import RandomVariable
 
-from pmhmm._compat import new_rng, standard_normals
+from pmhmm.distributions import grid_draws
 from pmhmm.distributions.grid_search import MOST_MOVES, Span, find_span
 from pmhmm.distributions.gridded import Gridded
-from pmhmm.distributions.hidden import Parts
 from pmhmm.distributions.links import LINKS
+from pmhmm.distributions.parts import Parts
 from pmhmm.inputs.dists import resized
 from pmhmm.inputs.probe import KnownShape, known
-from pmhmm.inputs.series import first_rows
 from pmhmm.ops.chain import Chain
 from pmhmm.ops.checks import Rule, obeying
-from pmhmm.ops.grids import Recurrence
 from pmhmm.ops.layout import Shape, Tensor, broadcast, lengths, substituted
 
 #: A state that cannot be simulated exactly moves on at least this many points.
 _SIMULATED_POINTS = 256
-
-
-def _pointwise(dist: Tensor, swaps: dict[Tensor, Tensor]) -> Tensor | None:
-    """Rebuild a distribution of the points for one value at each step, if it is elementwise."""
-    new = dict(swaps)
-    for node in io_toposort(list(swaps), [dist]):
-        op, inputs = node.op, [new.get(old, old) for old in node.inputs]
-        if not any(old in new for old in node.inputs):
-            continue
-        if isinstance(op, DimShuffle) and op.is_left_expand_dims:
-            new[node.outputs[0]] = inputs[0]
-        elif isinstance(op, Elemwise) and len(node.outputs) == 1:
-            new[node.outputs[0]] = op(*inputs)
-        elif node is dist.owner and isinstance(op, RandomVariable) and not any(op.ndims_params):
-            is_unsized = rv_size_is_none(op.size_param(node))
-            return op.make_node(*inputs).default_output() if is_unsized else None
-        else:
-            return None
-    return None
 
 
 @dataclass(frozen=True)
@@ -55,6 +30,10 @@ class GridParts(Parts):
     @property
     def states(self) -> Any:
         return lengths(self.parameters["g"])[0]
+
+    @property
+    def state_labels(self) -> Tensor:
+        return self.parameters["regime"]
 
     @property
     def stated_span(self) -> Span | None:
@@ -79,7 +58,7 @@ class GridParts(Parts):
             self,
             dynamics=dynamics,
             parameters=self.parameters | own | {"x": x, "spacing": spacing},
-            emission=replace(self.emission, components=(graphs[-1],)),
+            emission=replace(self.emission, components=tuple(graphs[len(dynamics.transitions) :])),
         )
 
     def check_against(self, shape: KnownShape) -> None:
@@ -110,7 +89,7 @@ class GridParts(Parts):
 
         is_normal = not self.dynamics.transitions and self.dynamics.rule == "density"
         blind = replace(self.dynamics, safe_spacing=float("inf") if is_normal else None)
-        return find_span(replace(self, dynamics=blind), unobserved, self.shape[-1])
+        return find_span(replace(self, dynamics=blind, lags=0), unobserved, self.shape[-1])
 
     def given(self, value: Tensor) -> tuple[Chain, Tensor, Shape]:
         if "x" in self.parameters:
@@ -124,37 +103,34 @@ class GridParts(Parts):
     def emission_at(self, g: Tensor, regime: Tensor) -> Tensor | None:
         """Return the emission at each step's own state, (..., T, 1), if that needs no grid."""
         own = {self.parameters["g"]: g[..., None], self.parameters["regime"]: regime[..., None]}
-        return _pointwise(self.emission.components[0], own)
+        return (
+            None
+            if self.emission.support.pieces
+            else grid_draws.pointwise(self.emission.components[0], own)
+        )
 
     def emitted_at(self, g: Tensor, regime: Tensor) -> Tensor | None:
-        """Return random data from that emission."""
-        if (dist := self.emission_at(g, regime)) is None:
+        """Return random data given each step's own state, if that needs no grid."""
+        emission = self.emission
+        if (dist := self.emission_at(g, regime)) is not None:
+            return resized(dist, (*lengths(g), 1))[..., 0].astype(emission.support.dtype)
+        if emission.support.pieces or not grid_draws.is_constant(emission.arguments(None)):
             return None
-        return resized(dist, (*lengths(g), 1))[..., 0].astype(self.emission.support.dtype)
+        own = {self.parameters["g"]: g.ravel(), self.parameters["regime"]: regime.ravel()}
+        values = grid_draws.one_for_each(substituted([emission.components[0]], own)[0], g.size)
+        return values.reshape((*lengths(g), *lengths(values)[1:])).astype(emission.support.dtype)
 
     def emitted(self, path: Tensor) -> Tensor:
         values = self.emitted_at(self.parameters["g"][path], self.parameters["regime"][path])
         return super().emitted(path) if values is None else values
 
-    def _exact_ar1(self) -> Tensor:
-        starts, shape = first_rows(self.series), self.shape
-        constant, phi, sigma = (p[..., 0] for p in self.dynamics.ar1(self.parameters))
-        noise, rules = standard_normals(new_rng(), shape), self.dynamics.ar1_rules(self.parameters)
-        if "init" in self.parameters:
-            each = (*shape[:-1], *lengths(starts))
-            law = self.parameters["init"]
-            if self.dynamics.init_per_series:
-                first = resized(law, each)
-            else:
-                first = pt.moveaxis(resized(law, (each[-1], *each[:-1])), 0, -1)
-        else:
-            mean, sd = self.dynamics.stationary_law(self.parameters, starts)
-            first = mean + sd * noise[..., starts]
-            rules.append(self.dynamics.stationarity_rule(self.parameters, starts))
-        shocks = (constant + sigma * noise)[..., starts].set(first)
-        slopes = pt.broadcast_to(phi, shape)[..., starts].set(0.0)
-        path = Recurrence()(shocks.ravel(), slopes.ravel()).reshape(shape)
-        return obeying(path, rules, is_logp=False)
+    def _exact_states(self) -> tuple[Tensor, Tensor] | None:
+        if self.lags or "known_states" in self.options:
+            return None
+        if not self.dynamics.transitions and "regimes" not in self.parameters:
+            return grid_draws.autoregression(self), pt.zeros(self.shape, "int64")
+        moves = list(self.dynamics.arguments(self.parameters).values())
+        return grid_draws.stepped(self) if grid_draws.is_constant(moves) else None
 
     def drawn(self) -> Tensor:
         dynamics = self.dynamics
@@ -162,10 +138,9 @@ class GridParts(Parts):
             return super().drawn()
         if self.stated_span:
             return self.on(self.stated_span).drawn()
-        if not dynamics.transitions and "regimes" not in self.parameters:
-            values = self.emitted_at(self._exact_ar1(), pt.zeros(self.shape, "int64"))
-            if values is not None:
-                return values
+        states = self._exact_states()
+        if states is not None and (values := self.emitted_at(*states)) is not None:
+            return values
         span, suits = self.span_before_data()
         is_varying = self.on(span).chain().table.type.shape[-2:-1] not in ((), (1,))
         is_stored = is_varying and not dynamics.is_compact(self.parameters)
@@ -176,5 +151,5 @@ class GridParts(Parts):
     def typical(self) -> Tensor:
         stated = self.stated_span
         middle = self.on(Span((stated.first + stated.last) / 2 if stated else 0.0, 1.0, 1))
-        candidates = middle.emission.typical(self.shape, middle.states)
-        return middle.emission.select(candidates, pt.zeros(self.shape, "int64"))
+        path = pt.zeros(self.shape, "int64")
+        return middle.at_one_past().emission.along(path, middle.states, typical=True)

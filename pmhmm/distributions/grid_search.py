@@ -6,28 +6,24 @@ move a little, and the gradient is exactly that of the value.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import prod
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
-from pymc.distributions.mixture import MixtureRV
-from pytensor.graph.traversal import ancestors, io_toposort
-from pytensor.scan.utils import until
-from pytensor.tensor.random.op import RandomVariable
 
 from pmhmm.distributions.links import LINKS, leaves_of
-from pmhmm.inputs.dists import evaluated, guarded_logp
+from pmhmm.inputs.dists import central_value, evaluated, guarded_logp
 from pmhmm.inputs.probabilities import as_floats
 from pmhmm.inputs.series import first_rows
 from pmhmm.kernels import search
 from pmhmm.ops.chain import Chain
 from pmhmm.ops.checks import Rule
 from pmhmm.ops.grids import BeginSearch, SearchStep
-from pmhmm.ops.layout import Shape, Tensor, frontier, lengths, substituted
+from pmhmm.ops.layout import Shape, Tensor, lengths
 from pmhmm.ops.likelihood import LikelihoodAndGradient
+from pmhmm.ops.loops import looped
 
 if TYPE_CHECKING:
     from pmhmm.distributions.grid_parts import GridParts
@@ -40,9 +36,10 @@ _RUNGS = 16  # spacings to an octave
 _REACH = 5.0  # the first range, in standard deviations
 _DISTANCES = 2.0 ** np.arange(-40, 40, 0.25)
 _UNSUITED = (
-    "a grid within the limits gives the log-likelihood to 0.01. The moves or the emission may be "
-    "too narrow for the range of states, or not smooth, or the data impossible. To accept a "
-    "coarser answer pass `grid=pmhmm.Grid(...)`, with `rule='cell'` for narrow moves"
+    "no grid within pmhmm's limits gives the log-likelihood to 0.01. The moves, `init` or the "
+    "emission may be too narrow for the range of states, or have jumps in their density; the state "
+    "may not be stationary, and need `init`; or the data may be impossible. To accept a coarser "
+    "answer pass `grid=pmhmm.Grid(...)`, ending at any bounds of the state, with `rule='cell'`"
 )
 
 
@@ -80,25 +77,13 @@ def _covering(state: Tensor) -> Span:
     return Span(first * spacing, spacing, size.astype("int64"))
 
 
-def _typical(dist: Tensor) -> Tensor | None:
-    """Return a central value, in a graph that holds no random variable, if there is one."""
-    node = dist.owner
-    if isinstance(node.op, MixtureRV):
-        _, *components = node.op.dist_params(node)
-        value = _typical(components[0])
-        return value if value is None or len(components) > 1 else value[..., 0]
-    if not isinstance(node.op, RandomVariable):
-        return None
-    return support_point(node.op.make_node(node.inputs[0], None, *node.inputs[2:]).default_output())
-
-
 def _centre_and_sd(dist: Tensor, link_name: str, near: Tensor) -> tuple[Tensor, Tensor]:
     """Return both in x, for each element. The sd is read off the distance that holds 99%."""
-    link, typical = LINKS[link_name], _typical(dist)
+    link, typical = LINKS[link_name], central_value(dist)
     centre = pt.atleast_Nd(near if typical is None else link.inverse(typical), n=max(dist.ndim, 1))
     distances, weights = pt.shape_padright(_DISTANCES, centre.ndim), pt.zeros(())
     for x in (centre - distances, centre + distances):
-        logs = evaluated(guarded_logp, dist, link.state(x), 0)[0] + link.log_slope(x)
+        logs = evaluated(guarded_logp, dist, [link.state(x)], 0)[0] + link.log_slope(x)
         weights += pt.switch(logs < np.inf, pt.exp(logs) * distances, 0.0)
     within = weights.cumsum(axis=0)
     rung = (within < 0.99 * within[-1]).sum(axis=0)
@@ -114,7 +99,7 @@ def _guess_from_functions(parts: "GridParts") -> _Guess:
 
     # The line through the typical moves from two states gives the state's level and persistence.
     starts = [link.state(pt.constant(x, dtype="float64")) for x in (0.0, 0.5)]
-    ends = [_typical(moves_from(pt.constant(x, dtype="float64"))[0]) for x in (0.0, 0.5)]
+    ends = [central_value(moves_from(pt.constant(x, dtype="float64"))[0]) for x in (0.0, 0.5)]
     slope, level = pt.constant(0.9, dtype="float64"), pt.zeros(())
     if ends[0] is not None and ends[1] is not None:
         slope = pt.clip((ends[1] - ends[0]).mean() / (starts[1] - starts[0]), -0.995, 0.995)
@@ -129,7 +114,7 @@ def _guess_from_functions(parts: "GridParts") -> _Guess:
     narrowest = pt.stack([sd.min() for sd in sds]).min()
     move_sd = typical_sd if dynamics.rule == "cell" else narrowest
     reach = _REACH * typical_sd / pt.sqrt(1 - slope**2)
-    table = parts.on(Span(level, 1.0, 1)).chain().table
+    table = replace(parts, lags=0).on(Span(level, 1.0, 1)).chain().table
     return _Guess(level - reach, level + reach, move_sd, prod(lengths(table)[:-1]))
 
 
@@ -146,28 +131,9 @@ def _guess_from_ar1(parts: "GridParts") -> _Guess:
         mean, sd = dynamics.stationary_law(parameters, first_rows(parts.series))
     if "rho" in parameters:
         sigma = sigma * pt.sqrt(1 - parameters["rho"] ** 2)
-    table = parts.on(Span(0.0, 1.0, 1)).chain().table
+    table = replace(parts, lags=0).on(Span(0.0, 1.0, 1)).chain().table
     matrices = 0 if dynamics.is_compact(parameters) else prod(lengths(table)[:-1])
     return _Guess((mean - _REACH * sd).min(), (mean + _REACH * sd).max(), sigma.min(), matrices)
-
-
-def _repeated(step: Callable[[Tensor], Tensor], first: Tensor) -> Tensor:
-    """Apply `step` until the search ends."""
-    before = first.type()
-    after = step(before)
-    inside = {before}
-    for node in io_toposort([before], [after]):
-        if inside.intersection(node.inputs):
-            inside.update(node.outputs)
-    # What does not change is passed in, so that the model's variables stay in the outer graph.
-    passed = [v for v in frontier(after, set(ancestors([after])) - inside) if v is not before]
-
-    def body(*inputs: Tensor) -> tuple[Tensor, until]:
-        (state,) = substituted([after], dict(zip([before, *passed], inputs, strict=True)))
-        return state, until(state[search.STATUS] >= search.FOUND)
-
-    options = {"n_steps": _MOST_TRIALS, "strict": True, "return_updates": False}
-    return pytensor.scan(body, outputs_info=[first], non_sequences=passed, **options)[-1]
 
 
 def find_span(
@@ -192,6 +158,7 @@ def find_span(
         "move_sd": move_sd,
         "widest": dynamics.safe_spacing or np.inf,
         "trusted": dynamics.safe_spacing is not None and not dynamics.transitions,
+        "has_one_mode": dynamics.safe_spacing is not None,
         "blurs": not dynamics.transitions,
         "holds_init": solves,
         "most_points": most_points,
@@ -218,7 +185,9 @@ def find_span(
 
     coarse = not dynamics.transitions
     first = BeginSearch()(packed([guess.low, guess.high, move_sd, rows, most_points, coarse]))
-    state = _repeated(step, first)
+    after = step(before := first.type())
+    done = after[search.STATUS] >= search.FOUND
+    state = looped((first, before, after), {}, steps=_MOST_TRIALS, done=done)[-1]
     found = pt.eq(state[search.STATUS], search.FOUND)
     # After a failure, a few points serve to name a broken rule if that was the cause.
     spacing = (first[search.HIGH] - first[search.LOW]) / 4

@@ -10,9 +10,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmhmm.distributions.hidden import Parameters
 from pmhmm.distributions.links import LINKS
 from pmhmm.distributions.markov import at_starts
+from pmhmm.distributions.parts import Parameters
 from pmhmm.inputs.dists import evaluated, guarded_logp
 from pmhmm.inputs.probabilities import probability_rule
 from pmhmm.inputs.shapes import Argument
@@ -64,6 +64,10 @@ class Gridded:
     @property
     def states(self) -> None:
         return None
+
+    @property
+    def labelled(self) -> int | None:
+        return self.regimes
 
     @property
     def cells(self) -> int | None:
@@ -126,7 +130,7 @@ class Gridded:
         """Return the log weight that a distribution gives each point, on a new last axis."""
         link, half = LINKS[self.link], parameters["spacing"] / 2
         x = pt.shape_padright(parameters["x"], dist.ndim)
-        logs, rules = evaluated(guarded_logp, dist, link.state(x), 0)
+        logs, rules = evaluated(guarded_logp, dist, [link.state(x)], 0)
         if self.rule == "cell":
             logs = log_cells(dist, link.state(x - half), link.state(x + half))
         else:
@@ -182,7 +186,7 @@ class Gridded:
         x, half = parameters["x"], parameters["spacing"] / 2
         ends = pt.shape_padright(pt.stack([x[0] - half, x[-1] + half]), law.ndim)
         try:
-            cdf = pt.exp(evaluated(pm.logcdf, law, LINKS[self.link].state(ends), 0)[0])
+            cdf = pt.exp(evaluated(pm.logcdf, law, [LINKS[self.link].state(ends)], 0)[0])
         except NotImplementedError:
             return logs, rules
         for end, beyond in ((0, cdf[0]), (-1, 1 - cdf[1])):

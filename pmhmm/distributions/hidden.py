@@ -1,8 +1,8 @@
 """What all hidden-state families share: a chain and an emission as one PyMC random variable."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Protocol
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
 import pymc as pm
@@ -15,113 +15,27 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pmhmm._compat import new_rng, uniforms
+from pmhmm._compat import new_rng
 from pmhmm.distributions.emission import Emission
+from pmhmm.distributions.joint import read_emission
+from pmhmm.distributions.lags import called_on_past, initial_values, read_lags
+from pmhmm.distributions.parts import Dynamics, Parameters, Parts
 from pmhmm.inputs.dists import is_distribution
 from pmhmm.inputs.errors import blaming
-from pmhmm.inputs.observed import Support, per_observation, read_missing, read_observed, time_index
-from pmhmm.inputs.probe import KnownShape, known, known_shape
-from pmhmm.inputs.series import first_rows
-from pmhmm.inputs.shapes import Argument, as_shape, check_size, data_shape, fix_broadcasts
-from pmhmm.ops.chain import Chain, simulated_path
-from pmhmm.ops.checks import require
-from pmhmm.ops.layout import Shape, Tensor, frontier, lengths, static, substituted
-
-Parameters = dict[str, Tensor]
-
-
-class Dynamics(Protocol):
-    """How a family's parameters make a chain. It holds no tensors, so graphs can be rewritten."""
-
-    @property
-    def states(self) -> int | None:
-        """K, if it is known."""
-
-    @property
-    def cells(self) -> int | None:
-        """M, if it is known."""
-
-    def arguments(self, parameters: Parameters) -> dict[str, Argument]:
-        """Say how each parameter broadcasts against the data."""
-
-    def chain(self, parameters: Parameters, starts: Tensor) -> Chain:
-        """Build the chain for series that begin at those rows."""
-
-    def long_run(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        """Return each move's stationary distribution, (..., M), and mean stays, (..., K)."""
-
-
-@dataclass(frozen=True)
-class Parts:
-    """Everything that defines one variable."""
-
-    dynamics: Dynamics
-    parameters: Parameters
-    emission: Emission
-    shape: Shape  # (..., T)
-    series: Tensor  # broadcasts to (T,); the chain restarts where it changes
-    missing: Tensor  # broadcasts to (..., T)
-
-    @property
-    def states(self) -> Any:
-        """K, as a number or a scalar of the graph."""
-        return self.dynamics.states or lengths(self.chain().init)[-1]
-
-    def chain(self) -> Chain:
-        """Build the chain."""
-        return self.dynamics.chain(self.parameters, first_rows(self.series))
-
-    def arguments(self) -> list[Argument]:
-        """List all that broadcasts against the data."""
-        return [
-            *self.dynamics.arguments(self.parameters).values(),
-            *self.emission.arguments(self.dynamics.states),
-            Argument("series", lengths(self.series), unit="label"),
-            Argument("missing", lengths(self.missing), unit="flag"),
-        ]
-
-    def check_against(self, shape: KnownShape) -> None:
-        """Raise unless data of that shape fit."""
-        check_size(shape, self.dynamics.cells)
-        for argument in self.arguments():
-            argument.check(shape)
-
-    def given(self, value: Tensor) -> tuple[Chain, Tensor, Shape]:
-        """Return the chain, the log densities of `value`, and their common shape (..., T)."""
-        own = lengths(value)[: value.ndim - self.emission.support.event_ndim]
-        if self.series.type.shape != (1,):
-            fits = pt.eq(self.series.shape[0], own[-1])
-            value = require(value, fits, "series needs one label for each row of the data.")
-        log_density, rules = self.emission.log_density(value, self.missing)
-        chain = self.chain()
-        shape = chain.data_shape(own, lengths(log_density)[1:])
-        extra = len(shape) + 1 - log_density.ndim
-        log_density = pt.expand_dims(log_density, tuple(range(1, 1 + extra)))
-        return replace(chain, rules=[*chain.rules, *rules]), log_density, shape
-
-    def carried(self, value: Tensor) -> list[Tensor]:
-        """Return what the moves after each series' end take from its data."""
-        return []
-
-    def chain_ahead(self, carried: Sequence[Tensor]) -> Chain:
-        """Build the chain for series of equal length that go on from there."""
-        return self.chain()
-
-    def emitted(self, path: Tensor) -> Tensor:
-        """Return random data, given the state at each step."""
-        return self.emission.select(self.emission.candidates(lengths(path), self.states), path)
-
-    def drawn(self) -> Tensor:
-        """Return random data."""
-        chain, noise = self.chain(), uniforms(new_rng(), self.shape)[1]
-        panel = chain.checked_panel(self.shape)
-        return self.emitted(simulated_path(chain.structure, panel, noise, self.shape))
-
-    def typical(self) -> Tensor:
-        """Return support points along the median move from each state: a path it can take."""
-        chain, shape = self.chain(), self.shape
-        path = simulated_path(chain.structure, chain.panel(shape), pt.full(shape, 0.5), shape)
-        return self.emission.select(self.emission.typical(shape, self.states), path)
+from pmhmm.inputs.evidence import check_cdfs, check_within, read_censored, read_known_states
+from pmhmm.inputs.observed import (
+    cell_gaps,
+    fill_gaps,
+    per_observation,
+    read_missing,
+    read_observed,
+    stated_shape,
+    time_index,
+)
+from pmhmm.inputs.probe import known, known_shape
+from pmhmm.inputs.series import ONE_SERIES
+from pmhmm.inputs.shapes import as_shape, data_shape, fix_broadcasts
+from pmhmm.ops.layout import Tensor, frontier, lengths, static, substituted
 
 
 class Labels(NamedTuple):
@@ -132,9 +46,9 @@ class Labels(NamedTuple):
 
 
 class HiddenStateRV(SymbolicRandomVariable):
-    """Inputs: parameters, emission components, shape, series and missing; then what draws need.
+    """Inputs: parameters, emission components, shape, series, missing, options; what draws need.
 
-    The logp uses the first five, in which the components keep the size that the user gave them so
+    The logp uses all but the last, in which the components keep the size that the user gave them so
     that it stays cheap. The inner graph draws, from the pieces of those that it needs and from its
     generators. Outside it would slow the making of every logp, which searches all that it sees.
     """
@@ -152,10 +66,11 @@ class HiddenStateRV(SymbolicRandomVariable):
             pt.as_tensor(parts.shape, dtype="int64"),
             parts.series,
             parts.missing,
+            *parts.options.values(),
         ]
         drawn = parts.drawn()
         drawn = drawn.reshape((*parts.shape, *lengths(drawn)[len(parts.shape) :]))
-        leaves = frontier(drawn, set(ancestors(defining)))
+        leaves = frontier([drawn], set(ancestors(defining)))
         generators = [v for v in leaves if isinstance(v.type, RandomType)]
         pieces = [v for v in leaves if v not in generators]
         inner = {v: v.type() for v in (*pieces, *generators)}
@@ -194,7 +109,9 @@ def _with_inputs(template: Parts, inputs: Any) -> Parts:
     )
     emission = replace(template.emission, components=components)
     series, missing = next(remaining), next(remaining)
-    return type(template)(template.dynamics, parameters, emission, shape, series, missing)
+    options = {name: next(remaining) for name in template.options}
+    own = (parameters, emission, shape, series, missing, options)
+    return type(template)(template.dynamics, *own, template.lags)
 
 
 @_logprob.register(HiddenStateRV)
@@ -234,22 +151,26 @@ class HiddenStateDistribution(pm.Distribution):
     def _named(
         cls,
         name: str,
-        read_support: Callable[[], Support],
+        emission: Callable[[], Any],
         *args: Any,
         observed: Any = None,
         **options: Any,
     ) -> Tensor:
-        """Add `cls.dist(*args, **options)` to the model in context."""
+        """Add `cls.dist(*args, **options)` to the model in context, given its `emission()`."""
         with blaming(f"{cls.__name__} {name!r}"):
             if observed is None:
                 return pm.Distribution.__new__(cls, name, *args, **options)
-            support = read_support()
             missing, dims = read_missing(options.get("missing")), convert_dims(options.get("dims"))
+            if lags := read_lags(options.get("lags")):
+                support = called_on_past(emission(), lags, stated_shape(observed, dims))[0].support
+            else:
+                support = read_emission(emission()).support
             value = read_observed(observed, support, missing, dims)
             _check_stated_shape(value, dims, options.get("shape"))
             if dims is None and options.get("shape") is None and options.get("size") is None:
                 options["shape"] = lengths(value)
-            rv = pm.Distribution.__new__(cls, name, *args, observed=value, **options)
+            options |= {"observed": value, "_value": value}
+            rv = pm.Distribution.__new__(cls, name, *args, **options)
         _restore_width(rv, value)
         if isinstance(rv.owner.op, HiddenStateRV):
             rv.owner.op.labels = rv.owner.op.labels._replace(
@@ -267,18 +188,39 @@ class HiddenStateDistribution(pm.Distribution):
         kind: type[Parts] = Parts,
         *,
         missing: Any = None,
+        known_states: Any = None,
+        censored: Any = None,
+        lags: Any = None,
+        initial: Any = None,
         steps: Any = None,
         shape: Any = None,
         size: Any = None,
+        _value: Tensor | None = None,
+        **unknown: Any,
     ) -> Tensor:
         """Check all shapes against each other, and build the variable."""
-        emission = Emission.read(emission)
-        flags, (codes, names) = read_missing(missing), series
-        stated_ndim = (
-            1 if shape is None else len(as_shape(shape, "shape")) - emission.support.event_ndim
-        )
-        flags = per_observation(flags, stated_ndim, emission.support)
-        parts = kind(dynamics, parameters, emission, (), codes, flags)
+        if unknown:
+            advice = " Only an `HMM` has an order." * ("order" in unknown)
+            raise TypeError(f"there is no argument {next(iter(unknown))!r}.{advice}")
+        flags, (codes, names), lags = read_missing(missing), series, read_lags(lags)
+        if lags:
+            emission, past = _of_past(emission, lags, codes, steps, shape, size)
+            parameters, steps = (
+                parameters | {"past": past},
+                _steps_in(codes, shape) if steps is None else steps,
+            )
+        elif initial is not None:
+            raise ValueError("initial is where a draw's lags start, but there are no `lags`.")
+        emission = read_emission(emission)
+        support = emission.support
+        ndim = 1 if shape is None else len(as_shape(shape, "shape")) - support.event_ndim
+        flags = per_observation(flags, ndim, support)
+        options = {} if censored is None else read_censored(censored, support)
+        if options:
+            check_cdfs(options, emission.cdf_by_column)
+        if known_states is not None:
+            options["known_states"] = read_known_states(known_states, dynamics.labelled)
+        parts = kind(dynamics, parameters, emission, (), codes, flags, options, lags)
         outer = data_shape(
             parts.arguments(), emission.event_shape, shape=shape, size=size, steps=steps
         )
@@ -286,14 +228,34 @@ class HiddenStateDistribution(pm.Distribution):
         parts.check_against(now)
         if names is not None and known_shape(codes) == (1,) and now[-1] not in (1, None):
             raise ValueError(f"series has one label but the data have {now[-1]} rows.")
+        if _value is not None and parts.bounds:
+            check_within(_value, parts.bounds, cell_gaps(_value, flags, support))
+        if lags:
+            filled = None if _value is None else fill_gaps(_value, flags, support)[0]
+            options["initial"] = initial_values(initial, filled, lags, codes, now[-1], support)
         parameters = parameters | {
             key: fix_broadcasts(
-                parameters[key], len(argument.core), now if argument.timed else now[:-1]
+                parameters[key], len(argument.outer), now if argument.timed else now[:-1]
             )
             for key, argument in dynamics.arguments(parameters).items()
             if not is_distribution(parameters[key]) or parameters[key].name
         }
         return cls.variable.build(replace(parts, parameters=parameters, shape=outer), Labels(names))
+
+
+def _steps_in(codes: Tensor, shape: Any) -> Any:
+    return lengths(codes)[0] if shape is None and codes is not ONE_SERIES else None
+
+
+def _of_past(
+    function: Any, lags: int, codes: Tensor, steps: Any, shape: Any, size: Any
+) -> tuple[Emission, Tensor]:
+    if shape is not None:
+        return called_on_past(function, lags, known(as_shape(shape, "shape")))
+    if (steps := _steps_in(codes, shape) if steps is None else steps) is None:
+        raise ValueError("with `lags`, pass `steps` or `shape` for the length of the series.")
+    outer = (*(() if size is None else as_shape(size, "size")), *as_shape(steps, "steps"))
+    return called_on_past(function, lags, known(outer), may_be_vectors=False)
 
 
 def _restore_width(rv: Tensor, value: Tensor) -> None:

@@ -2,8 +2,10 @@
 
 from typing import Any
 
-from pmhmm.distributions.emission import Emission
+import numpy as np
+
 from pmhmm.distributions.hidden import HiddenStateDistribution, HiddenStateRV
+from pmhmm.distributions.higher_order import HigherOrder
 from pmhmm.distributions.markov import Markov
 from pmhmm.inputs.errors import blaming
 from pmhmm.inputs.series import first_rows, read_series
@@ -32,16 +34,29 @@ class HMM(HiddenStateDistribution):
         ``P[t, i, j]`` is the probability of state j at t given state i at t - 1.
     emission : unnamed distribution, or a list of K
         A ``.dist()`` whose batch shape broadcasts to ``(..., T, K)``, or one per state that
-        broadcasts to ``(..., T)``.
+        broadcasts to ``(..., T)``. A `Joint` stands for several channels.
     init : tensor_like, broadcasts to (..., K), optional
         The distribution of the first state. The default is the stationary distribution of each
         series' first `P`. With `series`, it may have one row per label.
+    order : int, default 1
+        With order r, `P` has r + 1 state axes, oldest state first. `init` may then have r state
+        axes too, for the states up to the first observation's.
     observed : array_like or pm.Data, optional
         NaN, None, ``pd.NA`` and masked values are missing, and are summed out.
     missing : boolean tensor_like, broadcasts to (..., T), optional
         Marks missing values in data that cannot hold NaN, such as ``pm.Data``.
     series : array_like or pm.Data, shape (T,), optional
         One label per row of long-format data. The chain restarts at each new label.
+    known_states : array_like or pm.Data, broadcasts to (..., T), optional
+        The state where it is known, and -1 or NaN elsewhere.
+    censored : (lower, upper), each broadcasts against the data, optional
+        Where not NaN, the value is known only to lie in that closed interval. A bound may be
+        infinite.
+    lags : int, optional
+        `emission` is then a function of `past`, shape ``(..., T, lags)``, newest first. The
+        likelihood is conditional on the first `lags` values, and on those after each gap.
+    initial : tensor_like, shape (..., lags), optional
+        The first values of a random draw, oldest first. The default is the observed ones, or 0.
     steps : int, optional
         T, where `observed`, `dims`, `shape` and the other arguments do not give it.
     **kwargs
@@ -62,18 +77,30 @@ class HMM(HiddenStateDistribution):
     rv_type = variable = HMMRV
 
     def __new__(
-        cls, name: str, P: Any, emission: Any, *, init: Any = None, **kwargs: Any
+        cls, name: str, P: Any, emission: Any, *, init: Any = None, order: int = 1, **kwargs: Any
     ) -> Tensor:
-        return cls._named(
-            name, lambda: Emission.read(emission).support, P, emission, init=init, **kwargs
-        )
+        return cls._named(name, lambda: emission, P, emission, init=init, order=order, **kwargs)
 
     @classmethod
     def dist(
-        cls, P: Any, emission: Any, *, init: Any = None, series: Any = None, **kwargs: Any
+        cls,
+        P: Any,
+        emission: Any,
+        *,
+        init: Any = None,
+        order: int = 1,
+        series: Any = None,
+        **kwargs: Any,
     ) -> Tensor:
         """Return an unnamed HMM. The arguments are those of the class."""
         with blaming("HMM"):
             codes, names = read_series(series)
-            dynamics, parameters = Markov.read(P, init, first_rows(codes), series is not None)
+            if isinstance(order, bool) or not isinstance(order, int | np.integer) or order < 1:
+                raise ValueError(f"order is {order!r}, but must be a whole number of at least 1.")
+            starts = first_rows(codes)
+            dynamics: Markov | HigherOrder
+            if order == 1:
+                dynamics, parameters = Markov.read(P, init, starts, series is not None)
+            else:
+                dynamics, parameters = HigherOrder.read(P, init, order, starts, series is not None)
             return cls._unnamed(dynamics, parameters, emission, (codes, names), **kwargs)

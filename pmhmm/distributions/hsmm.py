@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.distributions.emission import Emission
-from pmhmm.distributions.hidden import HiddenStateDistribution, HiddenStateRV, Parameters
+from pmhmm.distributions.hidden import HiddenStateDistribution, HiddenStateRV
+from pmhmm.distributions.joint import read_emission
 from pmhmm.distributions.markov import read_start
+from pmhmm.distributions.parts import Parameters
 from pmhmm.distributions.semi_markov import SemiMarkov, parameter_names
 from pmhmm.dwell import Dwell
 from pmhmm.inputs.errors import blaming
@@ -75,7 +76,7 @@ class HSMM(HiddenStateDistribution):
         **kwargs: Any,
     ) -> Tensor:
         kwargs |= {"sizes": sizes, "jump": jump, "init": init}
-        return cls._named(name, lambda: Emission.read(emission).support, dwell, emission, **kwargs)
+        return cls._named(name, lambda: emission, dwell, emission, **kwargs)
 
     @classmethod
     def dist(
@@ -91,12 +92,13 @@ class HSMM(HiddenStateDistribution):
     ) -> Tensor:
         """Return an unnamed HSMM. The arguments are those of the class."""
         with blaming("HSMM"):
-            (codes, names), emission = read_series(series), Emission.read(emission)
+            codes, names = read_series(series)
+            emitting = None if kwargs.get("lags") else read_emission(emission).states
             dwells, parameters, counts = _read_dwell(dwell)
             if jump is not None:
                 jump = as_floats(jump, "jump")
                 counts["jump"] = known_shape(jump)[-2] if jump.ndim > 1 else None
-            counts |= {"sizes": len(sizes) if np.ndim(sizes) else None, "emission": emission.states}
+            counts |= {"sizes": len(sizes) if np.ndim(sizes) else None, "emission": emitting}
             states = _agreed(counts)
             parameters["jump"], trials = _read_jump(jump, states)
             start, per_series = read_start(

@@ -6,11 +6,13 @@ In x a density has no edge and no pole, so the density rule converges as fast as
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous, UnitContinuous
 from pymc.distributions.mixture import MixtureRV
 
+from pmhmm.inputs.probe import trial_values
 from pmhmm.ops.layout import Tensor
 
 
@@ -26,6 +28,7 @@ LINKS = {
     "identity": Link(lambda x: x, lambda x: pt.zeros(()), lambda g: g),
     "exp": Link(pt.exp, lambda x: x, pt.log),
     "sigmoid": Link(pt.sigmoid, lambda x: -pt.softplus(x) - pt.softplus(-x), pm.math.logit),
+    "softplus": Link(pt.softplus, lambda x: -pt.softplus(-x), lambda g: g + pt.log(-pt.expm1(-g))),
     # A gamma's variance usually grows as its mean does, so a square evens it out.
     "square": Link(
         lambda x: pt.softplus(x) ** 2,
@@ -45,6 +48,10 @@ def leaves_of(dist: Tensor) -> list[Tensor]:
 def _link_of(dist: Tensor) -> str:
     if isinstance(dist.owner.op, pm.Gamma):
         return "square"
+    if isinstance(dist.owner.op, pm.TruncatedNormal | pm.Truncated):
+        ends = [trial_values(end) for end in dist.owner.op.dist_params(dist.owner)[-2:]]
+        bounds = tuple(values[0].item() for values in ends if values and values[0].size == 1)
+        return {(0, np.inf): "softplus", (0, 1): "sigmoid"}.get(bounds, "identity")
     for name, support in (("exp", PositiveContinuous), ("sigmoid", UnitContinuous)):
         if any(isinstance(dist.owner.op, family) for family in support.__subclasses__()):
             return name

@@ -1,12 +1,13 @@
 """The chain of a plain HMM, from `P` and `init`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.distributions.hidden import Parameters
+from pmhmm._compat import is_row_lookup
+from pmhmm.distributions.parts import Parameters
 from pmhmm.inputs import probabilities
 from pmhmm.inputs.probe import known_shape, trial_values
 from pmhmm.inputs.shapes import Argument
@@ -61,21 +62,24 @@ def init_argument(parameters: Parameters, per_series: bool) -> dict[str, Argumen
 
 
 def start_of(
-    parameters: Parameters, per_series: bool, matrix: Tensor, name: str, starts: Tensor
+    parameters: Parameters, per_series: bool, firsts: Tensor, name: str
 ) -> tuple[Tensor, list[Rule]]:
-    """Return `init`, or else the first matrix's stationary distribution, as (..., S, K)."""
+    """Return `init`, or else the stationary distribution of the first matrices, as (..., S, K)."""
     if "init" in parameters:
         init = parameters["init"]
         rules = [probabilities.probability_rule(init, "init")]
         return init if per_series else pt.expand_dims(init, -2), rules
-    init = solve_stationary(at_starts(matrix, 2, starts))
+    init = solve_stationary(firsts)
     message = f"{name} has a unique stationary distribution on all states; else pass `init`"
     return init, [Rule(init > 0, message, about_start=True)]
 
 
 @dataclass(frozen=True)
 class Markov:
-    """Parameters: `P`, and `init` unless the start is stationary."""
+    """Parameters: `P`, and `init` unless the start is stationary.
+
+    A P that is some matrices indexed by row, as in `each[subject]`, is kept as those and `index`.
+    """
 
     states: int | None
     init_per_series: bool
@@ -88,7 +92,11 @@ class Markov:
         P, trials = probabilities.transition_matrix(P)
         states = probabilities.count_states(P)
         start, per_series = read_start(init, states, trials, "P", starts, long_format)
-        return cls(states, per_series), {"P": P} | start
+        return cls(states, per_series), _split(P) | start
+
+    @property
+    def labelled(self) -> int | None:
+        return self.states
 
     @property
     def cells(self) -> int | None:
@@ -97,18 +105,37 @@ class Markov:
     def arguments(self, parameters: Parameters) -> dict[str, Argument]:
         shape = lengths(parameters["P"])
         remark = "; the first is used only for the default `init`"
-        own = Argument("P", shape[:-2], shape[-2:], "matrix", remark=remark)
-        return {"P": own} | init_argument(parameters, self.init_per_series)
+        name, outer = (
+            ("index", lengths(parameters["index"])) if "index" in parameters else ("P", shape[:-2])
+        )
+        own = Argument("P", outer, shape[-2:], "matrix", remark=remark)
+        return {name: own} | init_argument(parameters, self.init_per_series)
 
     def chain(self, parameters: Parameters, starts: Tensor) -> Chain:
         P = parameters["P"]
         if self.states:
             P = pt.specify_shape(P, (*P.type.shape[:-2], self.states, self.states))
-        init, rules = start_of(parameters, self.init_per_series, P, "P", starts)
+        index = parameters.get("index")
+        firsts = at_starts(P, 2, starts) if index is None else P[at_starts(index, 0, starts)]
+        init, rules = start_of(parameters, self.init_per_series, firsts, "P")
         *outer, rows, columns = lengths(P)
         table, rule = P.reshape((*outer, rows * columns)), probabilities.probability_rule(P, "P")
-        return Chain(dense(self.states), table, init, starts, [rule, *rules])
+        chain = Chain(dense(self.states), table, init, starts, [rule, *rules])
+        return chain if index is None else _indexed(chain, index)
 
     def long_run(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        P = parameters["P"]
-        return solve_stationary(P), 1 / (P * (1 - pt.eye(P.shape[-1]))).sum(axis=-1)
+        P, index = parameters["P"], parameters.get("index", ...)
+        stays = 1 / (P * (1 - pt.eye(P.shape[-1]))).sum(axis=-1)
+        return solve_stationary(P)[index], stays[index]
+
+
+def _indexed(chain: Chain, index: Tensor) -> Chain:
+    shared = None if index.type.shape == (1,) else (chain.table, index)
+    return replace(chain, table=chain.table[index], shared=shared)
+
+
+def _split(P: Tensor) -> Parameters:
+    node = P.owner
+    if node is None or P.ndim != 3 or len(node.inputs) != 2 or not is_row_lookup(node):
+        return {"P": P}
+    return {"P": node.inputs[0], "index": node.inputs[1].astype("int64")}

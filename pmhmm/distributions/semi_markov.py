@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.distributions.hidden import Parameters
 from pmhmm.distributions.markov import at_starts, init_argument, start_of
+from pmhmm.distributions.parts import Parameters
 from pmhmm.inputs.probabilities import probability_rule
 from pmhmm.inputs.shapes import Argument
 from pmhmm.kernels.aggregates import GRAIN, Aggregates
@@ -40,6 +40,10 @@ class SemiMarkov:
     @property
     def states(self) -> int:
         return len(self.sizes)
+
+    @property
+    def labelled(self) -> int | None:
+        return self.states
 
     @property
     def cells(self) -> int:
@@ -113,7 +117,8 @@ class SemiMarkov:
             probability_rule(jump, "jump"),
             Rule(pt.eq(diagonal, 0), "jump has a zero diagonal"),
         ]
-        first, start_rules = start_of(parameters, self.init_per_series, jump, "jump", starts)
+        firsts = at_starts(jump, 2, starts)
+        first, start_rules = start_of(parameters, self.init_per_series, firsts, "jump")
         if "init" in parameters:
             is_first = np.r_[True, np.diff(self._state) > 0]
             init = pt.switch(is_first, safe_log(first)[..., self._state], -np.inf)

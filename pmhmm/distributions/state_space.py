@@ -14,13 +14,14 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from pmhmm.distributions.emission import Emission
 from pmhmm.distributions.grid_parts import GridParts
 from pmhmm.distributions.gridded import AR1_PARAMETERS, Gridded
-from pmhmm.distributions.hidden import HiddenStateDistribution, HiddenStateRV, Parameters
-from pmhmm.distributions.links import link_for
+from pmhmm.distributions.hidden import HiddenStateDistribution, HiddenStateRV
+from pmhmm.distributions.joint import Joint
+from pmhmm.distributions.links import leaves_of, link_for
+from pmhmm.distributions.parts import Parameters
 from pmhmm.grid import AR1, Grid
 from pmhmm.inputs import probabilities
-from pmhmm.inputs.dists import check_unnamed, is_distribution
+from pmhmm.inputs.dists import called, check_unnamed, is_distribution
 from pmhmm.inputs.errors import blaming
-from pmhmm.inputs.observed import Support
 from pmhmm.inputs.probe import is_fixed, known_shape, trial_values
 from pmhmm.inputs.series import read_series
 from pmhmm.ops.layout import Tensor, joined
@@ -65,7 +66,8 @@ class StateSpace(HiddenStateDistribution):
         ``(g, regime)``, two vectors of one length, and `transition` may be a list of A. The regime
         at t governs the move into t and the observation at t.
     **kwargs
-        `observed`, `missing`, `series`, `steps`, `dims`, `shape` and so on, as in `HMM`.
+        `observed`, `missing`, `series`, `steps`, `dims`, `shape` and so on, as in `HMM`. With
+        `lags`, the emission takes `past` as its last argument. `known_states` names regimes.
 
     Examples
     --------
@@ -91,12 +93,12 @@ class StateSpace(HiddenStateDistribution):
         regimes: Any = None,
         **kwargs: Any,
     ) -> Tensor:
-        def support() -> Support:
+        def emitter() -> Any:
             cells = _placeholders(_read_regimes(regimes)[1])
-            return Emission.read(_called(emission, "emission", cells, regimes is not None)).support
+            return _emitter(emission, cells, regimes is not None, kwargs.get("lags"))
 
         options = {"grid": grid, "rule": rule, "init": init, "regimes": regimes}
-        return cls._named(name, support, transition, emission, **options, **kwargs)
+        return cls._named(name, emitter, transition, emission, **options, **kwargs)
 
     @classmethod
     def dist(
@@ -140,6 +142,8 @@ class StateSpace(HiddenStateDistribution):
         functions = tuple(name for name in moves if name not in AR1_PARAMETERS)
         if rule == "cell":
             _check_cdfs({name: moves[name] for name in functions})
+        else:
+            _check_densities({name: moves[name] for name in functions} | {"init": init})
         start = _read_init(init, grid.size * count if grid else None, rule)
         if not (functions or start or grid or parameters):
             _check_stationary(moves["phi"])
@@ -157,7 +161,9 @@ class StateSpace(HiddenStateDistribution):
         )
         bounds = {"lower": grid.lower, "upper": grid.upper} if grid else {}
         parameters = moves | (_parameters or {}) | parameters | start | bounds | cells
-        law = _called(emission, "emission", cells, regimes is not None)
+        if regimes is None and kwargs.get("known_states") is not None:
+            raise ValueError("known_states names regimes, and there are none: g cannot be known.")
+        law = _emitter(emission, cells, regimes is not None, kwargs.get("lags"))
         return cls._unnamed(dynamics, parameters, law, read_series(series), _parts, **kwargs)
 
 
@@ -178,7 +184,14 @@ def _read_regimes(regimes: Any) -> tuple[Parameters, int]:
     return {"regimes": pt.specify_shape(matrix, (*matrix.type.shape[:-2], count, count))}, count
 
 
-def _called(function: Any, name: str, cells: Parameters, has_regimes: bool) -> Tensor:
+def _emitter(function: Any, cells: Parameters, has_regimes: bool, lags: Any) -> Any:
+    """Return the emission on the placeholders, or with lags a function from `past` to that."""
+    if lags is None:
+        return _called(function, "emission", cells, has_regimes)
+    return lambda past: _called(function, "emission", cells, has_regimes, past)
+
+
+def _called(function: Any, name: str, cells: Parameters, has_regimes: bool, *past: Tensor) -> Any:
     """Return the distribution that a user's function makes of the placeholders."""
     if not callable(function):
         raise TypeError(
@@ -190,21 +203,27 @@ def _called(function: Any, name: str, cells: Parameters, has_regimes: bool) -> T
         for p in inspect.signature(function).parameters.values()
         if p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
     ]
-    if len(required) > 1 and not has_regimes:
+    wanted = max(len(required), 1) - len(past)
+    if wanted < 1:
+        raise TypeError(f"with `lags`, {name} must take `past` last, as in `lambda g, past: ...`.")
+    if wanted > 1 and not has_regimes:
         raise TypeError(
             f"{name} takes {len(required)} arguments, but without `regimes` gets only g."
         )
-    dist = function(*list(cells.values())[: max(len(required), 1)])
-    check_unnamed(dist, f"what {name} returns")
-    batch = dist.ndim - dist.owner.op.ndim_supp
-    if batch == 0:
-        return dist
-    size = known_shape(dist)[batch - 1]
-    can_run = all(isinstance(v, SharedVariable) for v in explicit_graph_inputs([dist]))
-    follows = dist.type.shape[batch - 1] is None and size == len(cells["g"].get_value())
-    if not (follows or size == 1 or (size is None and not can_run)):
-        raise ValueError(f"the distribution from {name} does not broadcast with g. {_BROADCASTING}")
-    return dist
+    made = called(function, name, *list(cells.values())[:wanted], *past)
+    is_joint = isinstance(made, Joint) and name == "emission"
+    for dist, is_block in made.pieces if is_joint else [(made, False)]:
+        check_unnamed(dist, f"what {name} returns")
+        if (axis := dist.ndim - dist.owner.op.ndim_supp - is_block - 1) < 0:
+            continue
+        size = known_shape(dist)[axis]
+        can_run = all(isinstance(v, SharedVariable) for v in explicit_graph_inputs([dist]))
+        follows = dist.type.shape[axis] is None and size == len(cells["g"].get_value())
+        if not (follows or size == 1 or (size is None and not can_run)):
+            raise ValueError(
+                f"the distribution from {name} does not broadcast with g. {_BROADCASTING}"
+            )
+    return made
 
 
 def _read_transition(transition: Any, cells: Parameters, regimes: int | None) -> Parameters:
@@ -250,6 +269,16 @@ def _check_cdfs(dists: Parameters) -> None:
     for name, dist in dists.items():
         if not Emission.read(dist).has_cdf:
             raise ValueError(f"rule='cell' needs the cdf of {name}, which PyMC does not have.")
+
+
+def _check_densities(dists: dict[str, Any]) -> None:
+    for name, dist in dists.items():
+        leaves = leaves_of(dist) if is_distribution(dist) else []
+        if any(isinstance(leaf.owner.op, pm.DiracDelta | pm.Censored) for leaf in leaves):
+            raise ValueError(
+                f"{name} has a point mass, which has no density. Pass `rule='cell'` and a `grid`, "
+                "or give it a width that a grid can resolve."
+            )
 
 
 def _check_stationary(phi: Tensor) -> None:

@@ -14,7 +14,6 @@ from pmhmm.distributions.leverage import LeveragedParts
 from pmhmm.distributions.state_space import StateSpace
 from pmhmm.grid import AR1, Grid
 from pmhmm.inputs.errors import blaming
-from pmhmm.inputs.observed import Support
 from pmhmm.inputs.parameters import checked, real
 from pmhmm.ops.layout import Tensor
 
@@ -54,7 +53,9 @@ class _Volatility(StateSpace):
     rv_type = variable = VolatilityRV
 
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Tensor:
-        return cls._named(name, lambda: Support("float64", 0, False), *args, **kwargs)
+        if kwargs.get("lags") is not None:
+            raise ValueError(f"{cls.__name__} {name!r}: `lags` needs a `StateSpace` of your own.")
+        return cls._named(name, pm.Normal.dist, *args, **kwargs)
 
 
 class StochasticVolatility(_Volatility):
@@ -135,6 +136,8 @@ class StochasticVolatility(_Volatility):
                 return cls._on_grid(state, emission, grid, _safe_spacing=_SAFE_SPACING, **kwargs)
             if kwargs.get("rule", "density") != "density" or kwargs.get("regimes") is not None:
                 raise ValueError("leverage needs rule='density', and no regimes.")
+            if kwargs.get("censored") is not None:
+                raise ValueError("leverage needs each return's value, so none can be censored.")
             kwargs["_parameters"] = {"rho": real(rho, "rho", above=-1, below=1)}
             kwargs["_parts"], kwargs["_safe_spacing"] = LeveragedParts, _SAFE_WITH_LEVERAGE
             return cls._on_grid(state, emission, grid, **kwargs)

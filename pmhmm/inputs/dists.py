@@ -1,6 +1,7 @@
 """PyMC distributions as arguments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomSymbolicDistRV
-from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
+from pymc.distributions.mixture import MixtureRV
 from pymc.distributions.shape_utils import change_dist_size, rv_size_is_none
 from pymc.logprob.utils import CheckParameterValue
 from pymc.pytensorf import constant_fold
@@ -44,6 +47,20 @@ def check_unnamed(dist: Any, name: str) -> None:
         )
 
 
+def called(function: Callable[..., Any], name: str, *arguments: Tensor) -> Any:
+    """Call a user's function that makes a distribution, which may happen more than once."""
+    with (
+        pm.Model(model=None) if pm.Model.get_context(error_if_none=False) else nullcontext() as own
+    ):
+        made = function(*arguments)
+    if own is not None and own.named_vars:
+        raise ValueError(
+            f"{name} declares {list(own.named_vars)}. Declare priors and Deterministics outside "
+            "the function, and use them inside."
+        )
+    return made
+
+
 def without_checks(logp: Tensor) -> tuple[Tensor, list[Rule]]:
     """Split a logp into its formula and its conditions on parameters.
 
@@ -60,8 +77,21 @@ def without_checks(logp: Tensor) -> tuple[Tensor, list[Rule]]:
     return logp, rules
 
 
+def _dirichlet_logp(a: Tensor, value: Tensor, size: int) -> Tensor:
+    """Term by term, so that the loop is over time and not over a few parts of a whole."""
+    logs, possible = pt.log(pt.maximum(value, 0)), ((value >= 0) & (value <= 1)).all(axis=-1)
+    logs = pt.switch(pt.eq(value, 0), -1e300, logs)
+    terms = pt.add(*((a[..., n] - 1) * logs[..., n] for n in range(size)))
+    logp = terms + (pt.gammaln(a.sum(axis=-1)) - pt.gammaln(a).sum(axis=-1))
+    return check_parameters(
+        pt.switch(possible & (abs(terms) < 1e280), logp, -np.inf), a > 0, msg="a > 0"
+    )
+
+
 def guarded_logp(dist: Tensor, value: Tensor) -> Tensor:
     """`pm.logp`, except that a log of zero passes back a gradient of zero and not 0 / 0."""
+    if isinstance(dist.owner.op, pm.Dirichlet) and (size := value.type.shape[-1] or 99) <= 16:
+        return _dirichlet_logp(dist.owner.op.dist_params(dist.owner)[0], value, size)
     logp = pm.logp(dist, value)
     given = set(ancestors([value, *dist.owner.inputs]))
     logs = [
@@ -111,23 +141,36 @@ def _single_axes(dist: Tensor, event_ndim: int) -> list[int]:
     ]
 
 
+def central_value(dist: Tensor) -> Tensor | None:
+    """Return a typical value, in a graph that holds no random variable, if there is one."""
+    node = dist.owner
+    if isinstance(node.op, MixtureRV):
+        _, *components = node.op.dist_params(node)
+        value = central_value(components[0])
+        return value if value is None or len(components) > 1 else value[..., 0]
+    if not isinstance(node.op, RandomVariable):
+        return None
+    return support_point(node.op.make_node(node.inputs[0], None, *node.inputs[2:]).default_output())
+
+
 def evaluated(
-    function: Callable[[Tensor, Tensor], Tensor], dist: Tensor, value: Tensor, event_ndim: int
+    function: Callable[..., Tensor], dist: Tensor, values: Sequence[Tensor], event_ndim: int
 ) -> tuple[Tensor, list[Rule]]:
     """Return `pm.logp` or its like, with all the value's batch axes, and its conditions apart.
 
     A distribution with a size of its own, as wrappers have, does not broadcast its axes of length 1
     against a value. It does take further leading axes, so those of the value are moved there.
     """
+    value = values[0]  # any others have its shape
     ndim, op = value.ndim - event_ndim, dist.owner.op
     is_plain = isinstance(op, RandomVariable) and rv_size_is_none(op.size_param(dist.owner))
     single = [] if is_plain else _single_axes(dist, event_ndim)
     moved = [ndim + n for n in single if ndim + n >= 0 and value.type.shape[ndim + n] != 1]
     if not moved or dist.ndim > value.ndim:
-        terms, rules = without_checks(function(dist, value))
+        terms, rules = without_checks(function(dist, *values))
         return pt.atleast_Nd(terms, n=ndim), rules
     order = [*moved, *("x" if n in moved else n for n in range(value.ndim))]
-    terms, rules = without_checks(function(dist, value.dimshuffle(order)))
+    terms, rules = without_checks(function(dist, *(v.dimshuffle(order) for v in values)))
     terms = pt.atleast_Nd(terms, n=len(moved) + ndim)
     terms = pt.specify_broadcastable(terms, *(len(moved) + n for n in moved))
     back = [moved.index(n) if n in moved else len(moved) + n for n in range(ndim)]

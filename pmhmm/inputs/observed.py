@@ -15,11 +15,26 @@ from pytensor.graph.basic import Constant, Variable
 from pmhmm.inputs.probabilities import element, first_where
 from pmhmm.inputs.probe import known_shape, trial_values
 from pmhmm.ops.checks import require
-from pmhmm.ops.layout import Tensor
+from pmhmm.ops.layout import Tensor, joined, lengths
 
 GAP = np.iinfo("int64").min
 NONE_MISSING = pt.constant(np.zeros(1, "bool"))
 _PARTLY_MISSING = "This emission sums out whole observations only: mark all of it as missing."
+
+
+class Piece(NamedTuple):
+    """The columns that one distribution of a `Joint` emits."""
+
+    first: int
+    count: int  # type: ignore[assignment]
+    is_block: bool  # one number for each, as opposed to one number or vector in all
+    support: Any
+
+    def of(self, cells: Any) -> Any:
+        """Take those columns from what broadcasts to (..., C)."""
+        repeats = (cells.type.shape if isinstance(cells, Variable) else cells.shape)[-1] == 1
+        own = cells if repeats else cells[..., self.first : self.first + self.count]
+        return own if self.is_block or self.support.event_ndim else own[..., 0]
 
 
 class Support(NamedTuple):
@@ -28,6 +43,21 @@ class Support(NamedTuple):
     dtype: str
     event_ndim: int
     counts: bool  # never negative
+    pieces: tuple[Piece, ...] = ()  # of a `Joint`
+
+    @property
+    def is_by_number(self) -> bool:
+        """Whether each number has a distribution of its own, as those in a vector have not."""
+        return (
+            not any(p.support.event_ndim for p in self.pieces)
+            if self.pieces
+            else not self.event_ndim
+        )
+
+    def by_column(self, quality: str) -> np.ndarray:
+        """Return `discrete` or `counts` for each column of a `Joint`, or else for all."""
+        each = [getattr(p.support, quality) for p in self.pieces for _ in range(p.count)]
+        return np.array(each or getattr(self, quality))
 
     @property
     def discrete(self) -> bool:
@@ -40,7 +70,7 @@ class Support(NamedTuple):
         return tuple(range(-self.event_ndim, 0))
 
 
-def _numbers(observed: Any) -> tuple[np.ndarray, np.ndarray]:
+def numbers_and_gaps(observed: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return a copy as int64 or float64, and where it has gaps."""
     try:
         if isinstance(observed, pd.Series | pd.DataFrame | pd.Index | xr.DataArray):
@@ -76,16 +106,21 @@ def _check(values: np.ndarray, gaps: np.ndarray, flagged: np.ndarray, support: S
         raise ValueError(f"observed is empty: its shape is {values.shape}.")
     present = ~gaps & ~flagged
     _refuse(values, present & np.isinf(values), "Data must be finite; mark a gap with NaN.")
-    if support.discrete:
-        fractional = present & (values != np.round(values))
-        _refuse(values, fractional, "A discrete emission needs whole numbers, not fractions.")
-        _refuse(values, present & (np.abs(values) >= 2.0**63), "That is too large for a count.")
-    if support.counts:
-        _refuse(values, present & (values < 0), "Counts cannot be negative; mark a gap with NaN.")
-    partly = present.any(axis=support.event_axes) & ~present.all(axis=support.event_axes)
-    if partly.any():
-        at = element("observed", first_where(partly))
-        raise ValueError(f"{at} is partly missing. {_PARTLY_MISSING}")
+    columns = sum(piece.count for piece in support.pieces)
+    if columns and values.shape[-1] != columns:
+        raise ValueError(
+            f"observed has shape {values.shape}, but needs (..., T, {columns}): a column for each "
+            "channel of the `Joint`."
+        )
+    whole, counts = (present & support.by_column(quality) for quality in ("discrete", "counts"))
+    fractional = whole & (values != np.round(values))
+    _refuse(values, fractional, "A discrete emission needs whole numbers, not fractions.")
+    _refuse(values, whole & (np.abs(values) >= 2.0**63), "That is too large for a count.")
+    _refuse(values, counts & (values < 0), "Counts cannot be negative; mark a gap with NaN.")
+    for own, kind in [(p.of(present), p.support) for p in support.pieces] or [(present, support)]:
+        if (partly := own.any(axis=kind.event_axes) & ~own.all(axis=kind.event_axes)).any():
+            at = element("observed", first_where(partly))
+            raise ValueError(f"{at} is partly missing. {_PARTLY_MISSING}")
 
 
 def read_missing(missing: Any) -> Tensor:
@@ -100,7 +135,9 @@ def read_missing(missing: Any) -> Tensor:
 
 
 def per_observation(missing: Tensor, data_ndim: int, support: Support) -> Tensor:
-    """Reduce `missing`, if it flags the cells of multivariate data, to (..., T)."""
+    """Return `missing` for whole observations, (..., T), or for a `Joint`'s cells, (..., T, C)."""
+    if support.pieces:
+        return missing if missing.ndim == data_ndim + 1 else missing[..., None]
     if not support.event_ndim or missing.ndim != data_ndim + support.event_ndim:
         return missing
     whole = missing.all(axis=support.event_axes)
@@ -120,6 +157,13 @@ def _arranged(observed: Any, dims: tuple[str, ...] | None, support: Support) -> 
     if is_column and support.event_ndim == 0 and len(dims or "t") == 1:
         return observed.iloc[:, 0]
     return observed
+
+
+def stated_shape(observed: Any, dims: tuple[str, ...] | None) -> tuple[int | None, ...]:
+    """Return the shape of data that have not been read yet."""
+    if isinstance(observed, Variable):
+        return known_shape(observed)
+    return numbers_and_gaps(_arranged(observed, dims, Support("float64", 0, False)))[0].shape
 
 
 def time_index(observed: Any, support: Support, dims: tuple[str, ...] | None) -> pd.Index | None:
@@ -152,11 +196,11 @@ def read_observed(
     sources = trial_values(observed) if isinstance(observed, Variable) else [observed]
     if not sources:
         return observed.astype(support.dtype)
-    values, gaps = _numbers(_arranged(sources[0], dims, support))
+    values, gaps = numbers_and_gaps(_arranged(sources[0], dims, support))
     if values.ndim <= support.event_ndim:
         raise ValueError(f"observed has shape {values.shape}, which leaves no axis for time.")
     rows = per_observation(missing, values.ndim - support.event_ndim, support)
-    flags = pt.shape_padright(rows, support.event_ndim)
+    flags = rows if support.pieces else pt.shape_padright(rows, support.event_ndim)
     try:
         flagged = np.broadcast_to(next(iter(trial_values(flags)), False), values.shape)
     except ValueError:
@@ -187,11 +231,44 @@ def as_emitted(value: Tensor, flagged: Tensor, support: Support) -> Tensor:
     return pt.switch(pt.isnan(value), GAP, castable)
 
 
+def columns_of(value: Tensor, missing: Tensor, support: Support) -> list[tuple[Tensor, Tensor]]:
+    """Return the data and `missing` for each piece of a `Joint`."""
+    value = pt.specify_shape(value, (*value.type.shape[:-1], sum(p.count for p in support.pieces)))
+    return [
+        (piece.of(value), piece.of(missing).all(axis=piece.support.event_axes))
+        for piece in support.pieces
+    ]
+
+
+def _by_column(value: Tensor, missing: Tensor, support: Support) -> tuple[Tensor, Tensor]:
+    filled, gaps = [], []
+    for piece, (own, flags) in zip(
+        support.pieces, columns_of(value, missing, support), strict=True
+    ):
+        values, absent = fill_gaps(own, flags, piece.support)
+        values = values if values.ndim == value.ndim else values[..., None]
+        filled.append(values.astype("float64"))
+        gaps.append(
+            pt.broadcast_to(absent if piece.is_block else absent[..., None], lengths(values))
+        )
+    return joined(filled), joined(gaps)
+
+
+def cell_gaps(value: Tensor, missing: Tensor, support: Support) -> Tensor:
+    """Say which numbers are missing. It has as many axes as the data."""
+    if support.pieces:
+        return _by_column(value, missing, support)[1]
+    return pt.shape_padright(fill_gaps(value, missing, support)[1], support.event_ndim)
+
+
 def fill_gaps(value: Tensor, missing: Tensor, support: Support) -> tuple[Tensor, Tensor]:
     """Return the data with an observed value in each gap, and the gaps, (..., T).
 
     The filler's density is discarded, but it has to have a finite gradient.
     """
+    if support.pieces:
+        filled, cells = _by_column(value, missing, support)
+        return filled, cells.all(axis=-1)
     value = as_emitted(value, pt.shape_padright(missing, support.event_ndim), support)
     cells = pt.eq(value, GAP) if support.discrete else pt.isnan(value)
     gaps = cells.all(axis=support.event_axes) | missing

@@ -115,9 +115,9 @@ def data_shape(
     )
 
 
-def fix_broadcasts(tensor: Tensor, core: int, data: KnownShape) -> Tensor:
+def fix_broadcasts(tensor: Tensor, outer_ndim: int, data: KnownShape) -> Tensor:
     """Declare the length-1 axes that must repeat. PyTensor does not infer them for `pm.Data`."""
-    outer = known(lengths(tensor)[: tensor.ndim - core])
+    outer = known(lengths(tensor)[:outer_ndim])
     axes = [
         axis
         for axis, size in enumerate(outer)

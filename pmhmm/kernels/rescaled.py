@@ -290,11 +290,13 @@ def backward(
             )
             move = move_into(series, work.which, t) * width
             seam.pull_back(chain, shifted(address(reverse_table), move), ahead, future)
-        moved = max(first, 1)
-        sharing = 1 if series.move_stride else seam.BATCH
-        for t in range(moved, end, sharing):
-            move = move_into(series, work.which, t) * width
+        t = max(first, 1)
+        while t < end:  # in runs of steps that share a move
+            row, count = move_into(series, work.which, t), 1 if series.move_stride else end - t
+            while t + count < end and move_into(series, work.which, t + count) == row:
+                count += 1
+            theta, by_theta = shifted(table, row * width), shifted(out, row * width)
             before, after = shifted(history, (t - 1) * cells), shifted(batch, (t - first) * cells)
-            count = min(sharing, end - t)
-            seam.add_gradient(chain, shifted(table, move), before, after, count, shifted(out, move))
+            seam.add_gradient(chain, theta, before, after, count, by_theta)
+            t += count
     seam.multiply(chain, batch, 1.0, shifted(address(init_gradient), series.number * cells))

@@ -2,7 +2,8 @@
 
 The grid must hold the smoothed states and every state that one move from them reaches. Its spacing
 must resolve both the moves and the emission. Unless that is known to be enough, the likelihood must
-also agree with that on a finer and wider grid.
+also agree with that on a finer and wider grid. If the emission is not log-concave, as when it can
+explain the data without the state, a far wider grid looks for a second mode.
 """
 
 import math
@@ -19,8 +20,8 @@ from pmhmm.kernels.structure import Floats, Integers, Structure
 
 #: The search's state: the range and spacing wanted, a status, and then the last grid that passed.
 LOW, HIGH, SPACING, STATUS, _LAST_LOW, _LAST_HIGH, _LAST_SPACING, _LAST_LOGP = range(8)
-STATE_SIZE = 8
-LOCATING, REFINING, FOUND, FAILED = 0.0, 1.0, 2.0, 3.0
+_HAS_PROBED, STATE_SIZE = 8, 9
+LOCATING, REFINING, PROBING, FOUND, FAILED = 0.0, 1.0, 2.0, 3.0, 4.0
 
 #: What the model says of itself and of the trial grid, in this order.
 SETTINGS = (
@@ -31,6 +32,7 @@ SETTINGS = (
     "move_sd",  # the narrowest move's
     "widest",  # no spacing above this resolves the emission
     "trusted",  # whether those two are known to be enough
+    "has_one_mode",  # whether the states are known to have no second mode far from the first
     "blurs",  # whether moves are widened to suit a coarse grid, which can then locate the states
     "holds_init",  # whether `init` is stationary on the grid, so that its range matters too
     "most_points",
@@ -43,6 +45,8 @@ _LOCATING_POINTS = 128
 _STRAY_VISITS = 3e-4  # expected, beyond one end of the range
 _AGREEMENT = 2e-3
 _MOST_DEFECT = 1e-2
+# A look for a second mode goes this many ranges to each side, on at most this many cells.
+_PROBE_REACH, _PROBE_CELLS = 3.0, 512
 
 
 @jit
@@ -108,6 +112,20 @@ def _sharpness(log_emission: Floats, smoothed: Floats, regimes: int) -> float:
 
 
 @jit
+def _is_concave(log_emission: Floats, regimes: int) -> bool:
+    """Whether no row bends upwards, and none but a gap is flat all over."""
+    cells, rows = log_emission.shape
+    convex, varies = np.zeros(rows, np.bool_), np.zeros(rows, np.bool_)
+    for m in range(regimes, cells - regimes):
+        below, here, above = log_emission[m - regimes], log_emission[m], log_emission[m + regimes]
+        for t in range(rows):
+            noise = 1e-9 * (1 + abs(here[t]))
+            convex[t] |= below[t] + above[t] - 2 * here[t] > noise
+            varies[t] |= not abs(above[t] - below[t]) < noise or here[t] == 0.0
+    return bool(varies.all() and not convex.any())
+
+
+@jit
 def _needless(mass: Floats) -> int:
     """Count the points that can be cut from the front."""
     total = 0.0
@@ -125,13 +143,22 @@ def _set(state: Floats, low: float, high: float, spacing: float, status: float) 
 
 @jit
 def _advance(
-    state: Floats, settings: Floats, logp: float, mass: Floats, wanted: float, is_sound: bool
+    state: Floats,
+    settings: Floats,
+    logp: float,
+    mass: Floats,
+    wanted: float,
+    is_sound: bool,
+    needs_probe: bool,
 ) -> None:
-    first, spacing, _, _, _, _, trusted, blurs, _, _ = settings
+    first, spacing, regimes, _, _, _, trusted, _, blurs, _, most_points = settings
     width = spacing * (len(mass) - 1)
     cut_low, cut_high = _needless(mass), _needless(mass[::-1].copy())
     low, high = first + (cut_low - 0.5) * spacing, first + width - (cut_high - 0.5) * spacing
-    if cut_low == 0 or cut_high == 0:
+    if state[STATUS] == PROBING:
+        low, high = min(low, state[_LAST_LOW]), max(high, state[_LAST_HIGH])
+        _set(state, low, high, state[_LAST_SPACING], REFINING)
+    elif cut_low == 0 or cut_high == 0:
         low -= width * (1.5 if mass[0] > 0.1 else 0.4) if cut_low == 0 else 0.0
         high += width * (1.5 if mass[-1] > 0.1 else 0.4) if cut_high == 0 else 0.0
         if blurs and state[STATUS] == LOCATING:
@@ -140,6 +167,13 @@ def _advance(
     elif spacing > 1.35 * _COARSER * wanted:
         finer = max(_COARSER * wanted, min(spacing / 3, (high - low) / _LOCATING_POINTS))
         _set(state, low - spacing, high + spacing, finer, REFINING)
+    elif needs_probe:
+        state[_LAST_LOW], state[_LAST_HIGH] = low - 1.5 * spacing, high + 1.5 * spacing
+        state[_LAST_SPACING], state[_HAS_PROBED] = wanted, 1.0
+        coarse = _COARSER * wanted
+        spare = coarse * (min(most_points, _PROBE_CELLS / regimes) - 9) - (high - low)
+        reach = min(_PROBE_REACH * width, max(spare / 2, 0.0))
+        _set(state, low - reach, high + reach, coarse, PROBING)
     elif trusted:
         _set(state, low, high, wanted, FOUND)
     elif spacing > 1.05 * wanted or not is_sound:
@@ -176,7 +210,9 @@ def search_step(
     cells, rows = log_emission.shape
     chain = seam.sized(structure, cells)
     check_panel(chain, cells, rows, table, which, init, starts)
-    _, spacing, regimes, valid, move_sd, widest, _, _, holds_init, most_points = settings
+    _, spacing, regimes, valid, move_sd, widest, _, has_one_mode, _, holds_init, most_points = (
+        settings
+    )
     state, logp = before.copy(), each_logp.sum() if valid else np.nan
     if math.isfinite(logp):
         visits, reached = _visits(chain, table, which, starts, smoothed)
@@ -187,7 +223,15 @@ def search_step(
         sharpness = _sharpness(log_emission, smoothed, int(regimes)) / spacing**2
         wanted = min(resolving((move_sd**-2 + sharpness) ** -0.5, rows), widest)
         is_sound = (visits * defect).sum() <= _MOST_DEFECT * rows
-        _advance(state, settings, logp, mass, wanted, is_sound)
+        is_settled = has_one_mode or state[_HAS_PROBED] == 1.0
+        needs_probe = not (is_settled or _is_concave(log_emission, int(regimes)))
+        _advance(state, settings, logp, mass, wanted, is_sound, needs_probe)
+    elif state[STATUS] == PROBING:  # the model may not be defined that far out
+        low, high, half = state[_LAST_LOW], state[_LAST_HIGH], 0.25 * (state[HIGH] - state[LOW])
+        if half > high - low:
+            _set(state, (low + high) / 2 - half, (low + high) / 2 + half, spacing, PROBING)
+        else:
+            _set(state, low, high, state[_LAST_SPACING], REFINING)
     elif logp == -np.inf:  # an emission of bounded support may have missed every point
         width = state[HIGH] - state[LOW]
         _set(state, state[LOW] - width / 2, state[HIGH] + width / 2, spacing / 1.4, REFINING)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pmhmm.kernels.compilation import inlined, jit, reordered
 from pmhmm.kernels.machine import Pointer, address
+from pmhmm.kernels.rescaled import total_of
 from pmhmm.kernels.structure import Floats, Integers
 
 
@@ -33,29 +34,32 @@ def _solve(P: Floats, reduced: Floats, order: Integers, mass: Floats) -> float:
     """
     states = len(P)
     for i in range(states):
-        order[i], mass[i] = i, 1.0
+        order[i] = i
         for j in range(states):
             reduced[i, j] = 0.0 if i == j else P[i, j]
+    for i in range(states):
+        mass[i] = total_of(address(reduced[i]), states)  # for now, its rate of leaving
     for last in range(states - 1, 0, -1):
         # Removing the state that is quickest to leave keeps a closed class until the end.
         best, leaving = last, 0.0
         for i in range(last + 1):
-            candidate = _dot(address(reduced[i]), address(mass), last + 1)
-            if candidate > leaving:
-                best, leaving = i, candidate
+            if mass[i] > leaving:
+                best, leaving = i, mass[i]
         if leaving == 0.0:
             return np.nan
-        order[best], order[last] = order[last], order[best]
+        order[best], order[last], mass[best] = order[last], order[best], mass[last]
         for j in range(states):
             reduced[best, j], reduced[last, j] = reduced[last, j], reduced[best, j]
         for i in range(states):
             reduced[i, best], reduced[i, last] = reduced[i, last], reduced[i, best]
         reduced[last, last] = leaving
         for i in range(last):
-            reduced[i, last] /= leaving
-            _add_multiple(reduced[i, last], address(reduced[last]), last, address(reduced[i]))
-            reduced[i, i] = 0.0
-    total = 1.0
+            if reduced[i, last] != 0.0:
+                reduced[i, last] /= leaving
+                _add_multiple(reduced[i, last], address(reduced[last]), last, address(reduced[i]))
+                reduced[i, i] = 0.0
+                mass[i] = total_of(address(reduced[i]), last)
+    total = mass[0] = 1.0
     for last in range(1, states):
         mass[last] = 0.0
         for i in range(last):
@@ -107,7 +111,8 @@ def stationary_gradient(P: Floats, weights: Floats) -> tuple[Floats]:
             by_leaving = 0.0
             for i in range(last):
                 out[i, last] += _dot(address(out[i]), address(reduced[last]), last)
-                _add_multiple(reduced[i, last], address(out[i]), last, address(out[last]))
+                if reduced[i, last] != 0.0:
+                    _add_multiple(reduced[i, last], address(out[i]), last, address(out[last]))
                 out[i, last] /= reduced[last, last]
                 by_leaving -= out[i, last] * reduced[i, last]
             for j in range(last):

@@ -4,10 +4,12 @@ from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, NamedTuple
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor import config
 from pytensor.graph.basic import Apply
 
+from pmhmm.kernels.decode import decode
 from pmhmm.kernels.simulate import simulate
 from pmhmm.kernels.structure import Structure, dimensions, general
 from pmhmm.ops.checks import Rule, obeying, require
@@ -38,6 +40,19 @@ class Simulate(KernelOp):
         return [shapes[-1]]
 
 
+class Decode(KernelOp):
+    """Log densities, a panel and (R,) uniform numbers to (S,) log-likelihoods and (R,) states."""
+
+    kernel = decode
+    input_dtypes = ("float64", *Simulate.input_dtypes)
+
+    def output_types(self, *inputs: Tensor) -> list[pt.TensorType]:
+        return [inputs[-2].type.clone(dtype="float64"), inputs[-1].type.clone(dtype="int64")]
+
+    def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
+        return shapes[-2:]
+
+
 def _positions(shape: Shape, repeats: tuple[bool, ...]) -> Tensor:
     """Number the elements of an array that has `shape`, except for 1 where it repeats."""
     positions = pt.zeros((1,) * len(shape), dtype="int64")
@@ -57,30 +72,42 @@ class Chain:
     init: Tensor  # broadcasts to (..., S, M)
     starts: Tensor  # (S,) where each series begins
     rules: list[Rule]
+    # So many rows before each start are laid out as a series of their own, which has no densities.
+    lead: int = 0
+    # If `table` is `distinct[index]`, those two: (N, W) and (T,). Then it is never computed.
+    shared: tuple[Tensor, Tensor] | None = None
 
     def data_shape(self, *shapes: Shape) -> Shape:
         """Broadcast the shapes, each (..., T), against the chain's own."""
-        return broadcast(*shapes, lengths(self.table)[:-1], (*lengths(self.init)[:-2], 1))
+        own = lengths(self.shared[1]) if self.shared else lengths(self.table)[:-1]
+        return broadcast(*shapes, own, (*lengths(self.init)[:-2], 1))
 
     def panel(self, shape: Shape) -> Panel:
         """Lay the chain out for data of that shape."""
         *batch, steps = shape
         per_series = (*batch, *lengths(self.starts))
-        table = pt.atleast_Nd(self.table, n=len(shape) + 1)
-        repeated = table.type.broadcastable[:-1]
-        fits = [
-            pt.eq(n, shape[axis])
-            for axis, n in enumerate(lengths(table)[:-1])
-            if not repeated[axis]
-        ]
-        message = "A P that varies needs one matrix for each step and series of the data."
-        table = require(table, fits, message) if fits else table
-        which = pt.broadcast_to(_positions(shape, repeated), per_series if repeated[-1] else shape)
+        table, which = self._moves(shape, per_series)
         init = pt.broadcast_to(self.init, (*per_series, lengths(self.init)[-1]))
         starts = _positions((*batch, 1), (False,) * len(batch) + (True,)) * steps + self.starts
-        return Panel(
-            flatten_leading(table, 1), which.ravel(), flatten_leading(init, 1), starts.ravel()
-        )
+        init, starts = flatten_leading(init, 1), starts.ravel()
+        if self.lead:
+            init, starts = init.repeat(2, axis=0), (starts[:, None] - [self.lead, 0]).ravel()
+        return Panel(table, which.ravel(), init, starts)
+
+    def _moves(self, shape: Shape, per_series: Shape) -> tuple[Tensor, Tensor]:
+        message = "A P that varies needs one matrix for each step and series of the data."
+        if self.shared:
+            table, index = self.shared
+            index = require(index, pt.eq(index.shape[0], shape[-1]), message)
+            return table, expanded(pt.switch(index < 0, index + table.shape[0], index), shape)
+        table = pt.atleast_Nd(self.table, n=len(shape) + 1)
+        repeated = table.type.broadcastable[:-1]
+        sizes = zip(lengths(table), shape, repeated, strict=False)
+        fits = [pt.eq(own, wanted) for own, wanted, repeats in sizes if not repeats]
+        table = require(table, fits, message) if fits else table
+        each = (*per_series[:-1], per_series[-1] * (2 if self.lead else 1))
+        which = pt.broadcast_to(_positions(shape, repeated), each if repeated[-1] else shape)
+        return flatten_leading(table, 1), which
 
     def densities(self, log_emission: Tensor, shape: Shape) -> Tensor:
         """Lay log densities that broadcast to (K, ..., T) out as (K, R)."""
@@ -109,3 +136,11 @@ class Chain:
 def simulated_path(structure: Structure, panel: Panel, uniforms: Tensor, shape: Shape) -> Tensor:
     """Return states, shape (..., T), from as many uniform numbers."""
     return Simulate(general(structure))(*panel, uniforms.ravel()).reshape(shape)
+
+
+def path_given(
+    structure: Structure, log_emission: Tensor, panel: Panel, uniforms: Tensor, shape: Shape
+) -> Tensor:
+    """Like `simulated_path`, given log densities (K, R) that rule some states out."""
+    logp, path = Decode(general(structure))(log_emission, *panel, uniforms.ravel())
+    return require(path, logp > -np.inf, "The chain cannot take the known states.").reshape(shape)

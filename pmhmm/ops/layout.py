@@ -62,10 +62,10 @@ def substituted(tensors: list[Tensor], swaps: dict[Tensor, Tensor]) -> list[Tens
     return [new.get(tensor, tensor) for tensor in tensors]
 
 
-def frontier(tensor: Tensor, outside: Collection[Variable]) -> list[Variable]:
+def frontier(tensors: list[Tensor], outside: Collection[Variable]) -> list[Variable]:
     """Return the inputs of a graph that is cut off at the tensors among `outside`."""
     ends = {v for v in outside if isinstance(v, pt.TensorVariable)}
-    reached = ancestors([tensor], blockers=ends)
+    reached = ancestors(tensors, blockers=ends)
     return [v for v in reached if (v in ends or v.owner is None) and not isinstance(v, Constant)]
 
 

@@ -154,8 +154,7 @@ class OneSeries(NamedTuple):
     def values(self) -> np.ndarray:
         """Its data, NaN at gaps."""
         fit = self.fit
-        values, gaps = fit.observations
-        marked = np.where(gaps.reshape(gaps.shape + (1,) * fit.support.event_ndim), np.nan, values)
+        marked = np.where(fit.inexact, np.nan, fit.observations[0])
         return self.cut(fit.labelled(marked, fit.axes + fit.event_axes, fit.name, False)).values
 
 

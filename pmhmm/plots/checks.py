@@ -33,18 +33,19 @@ def _weighted_densities(one: OneSeries, grid: np.ndarray) -> np.ndarray:
     """Return (K, points): each state's density, times its share of this series' observations."""
     fit = one.fit
     present, smoothed = ~np.isnan(one.values), smoother(fit)
-    logp = by_state(fit.graph, fit.parts, "logp", 1 + len(fit.axes.dims))
+    logp = by_state(fit.graph, fit.parts, "each logp", 1 + len(fit.axes.dims))
     varies = set(fit.parts.emission.at_one_value(fit.one_observation).type.shape[1:]) != {1}
-    outer = fit.axes.shape if varies else (1,) * len(fit.axes.dims)
-    points = np.ascontiguousarray(
-        np.broadcast_to(grid, (*outer, len(grid))).transpose(-1, *range(len(outer)))
-    )
+    shape = (*(fit.axes.shape if varies else [1] * len(fit.axes.dims)), *fit.event_axes.shape)
+    points = np.ascontiguousarray(np.moveaxis(np.broadcast_to(grid, (*shape, len(grid))), -1, 0))
+    channel: Any = (..., *(one.places[dim] for dim in fit.event_axes.dims))
     at: Any = (..., *(one.places[dim] for dim in fit.axes.dims[:-1]), one.rows)
     numbers = fit.draws.spread(_MOST_DRAWS)
     total = np.zeros((fit.states, len(grid)))
     for number in numbers:
         weights = smoothed(number).reshape(-1, *fit.axes.shape)[at] * present / present.sum()
-        density = np.broadcast_to(np.exp(logp(number, points)), (*total.shape, *fit.axes.shape))
+        density = np.broadcast_to(
+            np.exp(logp(number, points)[channel]), (*total.shape, *fit.axes.shape)
+        )
         total += np.einsum("kt,knt->kn", weights, density[at])
     return total / len(numbers)
 
@@ -68,28 +69,30 @@ def plot_emissions(
     bins : int, list or str, optional
         As in ``numpy.histogram``. Counts over a small range get one bar each.
     select : dict, optional
-        The series to draw, by dim and label. The default is the first.
+        The series and channel to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
     fit = Fit(idata, **source)
-    if fit.support.event_ndim:
+    if not fit.support.is_by_number:
         raise ValueError("this needs an emission of single numbers, not of vectors.")
     one = OneSeries.of(fit, select)
     values = one.values[~np.isnan(one.values)]
     low, high, margin = values.min(), values.max(), 0.05 * np.ptp(values)
     grid = np.linspace(low - margin, high + margin, _MOST_POINTS)
-    if fit.support.discrete:
-        grid = np.unique(np.round(grid.clip(min=0) if fit.support.counts else grid))
+    channel = tuple(one.places[dim] for dim in fit.event_axes.dims)
+    discrete, counts = (fit.support.by_column(name)[channel] for name in ("discrete", "counts"))
+    if discrete:
+        grid = np.unique(np.round(grid.clip(min=0) if counts else grid))
         if isinstance(bins, str) and high - low <= 60:
             bins = np.arange(low - 0.5, high + 1)
     densities, ax = _weighted_densities(one, grid), canvas.new_axes(ax, (7, 3.8))
     ax.hist(values, bins, density=True, color="#DDDDDD", edgecolor="white", label="data")
     styles = zip(canvas.state_colours(fit.states), canvas.state_names(fit.state_axis), strict=True)
     for k, (colour, name) in enumerate(() if fit.is_gridded else styles):
-        marker = canvas.state_marker(k) if fit.support.discrete and len(grid) < 70 else None
+        marker = canvas.state_marker(k) if discrete and len(grid) < 70 else None
         ax.plot(grid, densities[k], color=colour, marker=marker, markersize=4, label=name)
     ax.plot(grid, densities.sum(axis=0), "--", color=canvas.DATA, linewidth=1, label="total")
-    ax.set(xlabel=fit.name, ylabel="probability" if fit.support.discrete else "density")
+    ax.set(xlabel=fit.name, ylabel="probability" if discrete else "density")
     canvas.legend_above(ax)
     return ax
 

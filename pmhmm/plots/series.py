@@ -51,7 +51,7 @@ def plot_states(
     size, tops = np.clip(2500 / len(times), 2, 24), _BAND_HEIGHT * weights.cumsum(axis=1)
     styles = zip(canvas.state_colours(fit.states), canvas.state_names(fit.state_axis), strict=True)
     for k, (colour, name) in enumerate(styles):
-        own = weights.argmax(axis=1) == k
+        own = (weights.argmax(axis=1) == k) & ~np.isnan(weights[:, 0])
         ax.scatter(
             times[own], values[own], size, color=colour, marker=canvas.state_marker(k), label=name
         )
@@ -92,7 +92,7 @@ def plot_forecast(
 ) -> Any:
     """Draw the end of the series, and a fan of forecast intervals around the median.
 
-    The intervals are exact where the emission has a cdf, and otherwise those of `forecast`.
+    The intervals are exact if the emission has a cdf and no lags, and else those of `forecast`.
 
     Parameters
     ----------
@@ -110,13 +110,13 @@ def plot_forecast(
     (widths, tails), future = canvas.tails_of(levels), future_of(idata, steps, source)
     fit = future.fit
     one = OneSeries.of(fit, select)
-    if fit.parts.emission.has_cdf:
+    if fit.parts.emission.has_cdf and future.has_exact_emission:
         quantiles = one.cut(Predictive(future).quantile(tails), is_future=True).values
     elif len(fit.draws) > 1:
         paths = one.cut(draw_paths(future, random_seed)[fit.name], is_future=True)
         quantiles = np.quantile(canvas.over_draws(fit, paths), tails, axis=0)
     else:
-        raise ValueError("the emission has no cdf, so a fan needs many draws.")
+        raise ValueError("this forecast has no exact cdf, so a fan needs many draws.")
 
     name, past = fit.times[0], one.times
     labels = future.axes.coords.get(name)

@@ -16,6 +16,7 @@ from pmhmm.posterior.arguments import Source, positive, public
 from pmhmm.posterior.fit import Fit, check_result_size
 from pmhmm.posterior.mixing import by_state, invert, log_mix
 from pmhmm.posterior.pointwise import normal_score
+from pmhmm.posterior.spans import warn_if_init_is_cut
 
 _YELLOW, _RED = 0.95, 0.9999  # the binomial cdf at which each Basel zone begins
 _PILOT_DRAWS, _PILOT_ODDS = 3, 1.25  # a few draws' quantiles at these odds on alpha make a bracket
@@ -67,7 +68,7 @@ class OneStep:
         self.fit, self.rows, self.y = fit, rows, fit.observations[0][..., rows].astype(float)
         self._tails = {
             what: by_state(fit.graph, fit.parts, what, 1 + len(fit.axes.shape))
-            for what in ("logcdf", "logccdf")
+            for what in ("logcdf", "logccdf", "logp")[: 2 + fit.support.discrete]
         }
         self._varies = any(
             known((1, *argument.against_data))[-1] != 1
@@ -76,12 +77,9 @@ class OneStep:
         chosen = fit.draws.spread(min(draws, len(fit.draws)))
         check_result_size(len(chosen), (fit.states, *self.y.shape))
         self._weights: dict[int, np.ndarray] = {}  # by draw, (K, 1, ..., rows)
-        self._log_density = np.full(self.y.shape, -np.inf)  # summed over the draws
         for number in filter(set(chosen).__contains__, fit.numbers()):
-            _, weights, terms, _ = fit.solve(state_weights, number, PREDICTED)
+            weights = fit.solve(state_weights, number, PREDICTED)[1]
             self._weights[number] = weights.reshape(-1, 1, *fit.axes.shape).take(rows, axis=-1)
-            terms = terms.reshape(fit.axes.shape)[..., rows]
-            self._log_density = np.logaddexp(self._log_density, terms)
 
     def _by_state(self, what: str, number: int, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Evaluate at values (n, ..., rows)."""
@@ -124,13 +122,13 @@ class OneStep:
     def residuals(self, random_seed: Any) -> np.ndarray:
         """Return the normal pseudo-residuals, (..., rows)."""
         discrete, y = self.fit.support.discrete, self.y[None]
-        tails = {"logcdf": y - discrete, "logccdf": y}
-        masses = np.full((2, *y.shape), -np.inf)
+        tails = {what: y - (discrete and what == "logcdf") for what in self._tails}
+        masses = np.full((len(tails), *y.shape), -np.inf)
         for number in filter(self._weights.__contains__, self.fit.numbers()):
             logs = (self._by_state(what, number, x, self.rows) for what, x in tails.items())
             masses = np.logaddexp(masses, [log_mix(self._weights[number], each) for each in logs])
-        below, above = masses[:, 0] - np.log(len(self._weights))
-        at = self._log_density - np.log(len(self._weights)) if discrete else -np.inf
+        means = masses[:, 0] - np.log(len(self._weights))
+        below, above, at = means[0], means[1], means[2] if discrete else -np.inf
         shares = np.random.default_rng(random_seed).random(below.shape)
         return normal_score(below, np.asarray(at), above, shares)
 
@@ -175,7 +173,9 @@ def scores(fit: Fit, rows: np.ndarray, alpha: float, draws: int, random_seed: An
         raise ValueError(f"each observation has shape {shape}, but a quantile needs a scalar.")
     forecasts = OneStep(fit, rows, positive("draws", draws))
     _warn_if_in_sample(fit)
-    gaps = fit.observations[1][..., rows]
+    if np.isin(fit.starts, rows).any():
+        warn_if_init_is_cut(fit)
+    gaps = (fit.observations[1] | fit.unscored)[..., rows]
     observed, limit = np.where(gaps, np.nan, forecasts.y), forecasts.quantile(alpha)
     exception, residual = observed < limit, np.where(gaps, np.nan, forecasts.residuals(random_seed))
 
@@ -237,7 +237,7 @@ def backtest(
         ``observed``, ``value_at_risk``, ``exception`` and ``residual``, dims (..., time), for the
         tested rows. ``n_exceptions``, ``n_tested``, ``n_expected``, the Basel ``zone``, and the
         residuals' ``jarque_bera`` and ``jarque_bera_pvalue``, dims (...) and in long format
-        `series`. Missing rows are not counted.
+        `series`. Missing and censored rows are not counted.
     """
     fit = Fit(idata, **source)
     return scores(fit, rows_from(fit, start), alpha, draws, random_seed)

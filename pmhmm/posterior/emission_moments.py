@@ -9,8 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.mixture import MixtureRV
 
+from pmhmm.distributions.emission import Emission
+from pmhmm.distributions.joint import Block, JointEmission
 from pmhmm.inputs.dists import resized
-from pmhmm.ops.layout import Tensor
+from pmhmm.ops.layout import Tensor, expanded, joined, lengths
 
 SIMULATIONS = 20_000
 
@@ -110,3 +112,29 @@ def mean_and_covariance(dist: Tensor) -> tuple[Tensor, Tensor]:
             mean, spread = formula(*(p.astype("float64") for p in op.dist_params(dist.owner)))
             return (mean, spread) if op.ndim_supp else (mean[..., None], spread[..., None, None])
     return _simulated(dist)
+
+
+def _of_channels(emission: JointEmission) -> Tensor:
+    rows, (columns,) = [], emission.event_shape
+    for piece, own in emission.each():
+        packed = by_state(own)
+        if piece.is_block:  # (..., K, C, 1, 2)
+            mean, variance = packed[..., 0, :1], packed[..., 0, 1:]
+            packed = joined([mean, variance * np.eye(piece.count)])
+        before, after = np.zeros(piece.first), np.zeros(columns - piece.first - piece.count)
+        row = joined([packed[..., :1], pt.constant(before), packed[..., 1:], pt.constant(after)])
+        row = expanded(row, (*lengths(row)[:-2], piece.count, 1 + columns))
+        rows.append(row.swapaxes(-1, -2))
+    return joined(rows).swapaxes(-1, -2)
+
+
+def by_state(emission: Emission) -> Tensor:
+    """Return each state's mean and then its covariance: (..., K, D, 1 + D)."""
+    if isinstance(emission, JointEmission):
+        return _of_channels(emission)
+    packed = []
+    for mean, covariance in map(mean_and_covariance, emission.components):
+        mean, covariance = pt.broadcast_arrays(mean[..., None], covariance)
+        packed.append(pt.concatenate([mean[..., :1], covariance], axis=-1))
+    axis = -4 if isinstance(emission, Block) else -3
+    return pt.stack(pt.broadcast_arrays(*packed), axis=axis) if emission.listed else packed[0]

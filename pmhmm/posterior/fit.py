@@ -15,10 +15,12 @@ import xarray as xr
 from pmhmm._compat import group
 from pmhmm.distributions.grid_parts import GridParts
 from pmhmm.distributions.grid_search import Span
+from pmhmm.inputs.evidence import is_censored, open_ends
 from pmhmm.inputs.observed import (
     NONE_MISSING,
     fill_gaps,
     leading_indexes,
+    per_observation,
     read_observed,
     time_index,
 )
@@ -85,7 +87,10 @@ class Fit:
             self._use(observed, series)
         elif self.rv in self.model.observed_RVs:
             (self._value,) = self.graph.cut([self.model.rvs_to_values[self.rv]])
+        if self._value is not None:
+            self.parts = replace(self.parts, shape=self.parts.outer(self._value)).after(self._value)
         self.gridless, self.parts = self.parts, self.graph.on_grid(self.parts)
+        self.holds_init = True
         self.is_gridded = isinstance(self.parts, GridParts)
         self.finds_grid = isinstance(self.parts, GridParts) and not self.parts.stated_span
         (self.states,) = map(int, known((self.parts.states,)))  # type: ignore[arg-type]
@@ -123,12 +128,12 @@ class Fit:
 
     def labelled_paths(self, paths: np.ndarray, axes: Axes) -> xr.DataArray:
         """Label each draw's path of states. On a grid, give g and a coordinate for the regime."""
-        name = f"{self.name}_state"
+        name = f"{self.name}_state"  # -1 stands for none
         if not self.is_gridded:
             return self.labelled(paths, axes, name, per_draw=True)
         values = np.stack([self.points(number)[path] for number, path in enumerate(paths)])
-        result = self.labelled(values, axes, name, per_draw=True)
-        regimes = (result.dims, (paths % self.discrete.count).reshape(result.shape))
+        result = self.labelled(np.where(paths < 0, np.nan, values), axes, name, per_draw=True)
+        regimes = (result.dims, np.fmod(paths, self.discrete.count).reshape(result.shape))
         return result.assign_coords(regime=regimes) if self.has_regimes else result
 
     def _check_origin(self, idata: Any) -> None:
@@ -141,10 +146,17 @@ class Fit:
         self.draws.warn_of_strangers()
 
     def _use(self, observed: Any, series: Any) -> None:
-        """Put new data in place of the model's, and forget which of those were missing."""
+        """Put new data in place of the model's, and forget what else was known of those."""
         overridden = set(self.graph.stand_ins.values())
         if not overridden.intersection(self.graph.leaves([self.parts.missing])):
-            self.parts = replace(self.parts, missing=NONE_MISSING)
+            self.parts = replace(self.parts, missing=per_observation(NONE_MISSING, 1, self.support))
+        kept = {
+            name.split("[")[0]
+            for name, value in self.parts.options.items()
+            if overridden.intersection(self.graph.leaves([value]))
+        }
+        options = {n: v for n, v in self.parts.options.items() if n.split("[")[0] in kept}
+        self.parts = replace(self.parts, options=options)
         dims = self.model.named_vars_to_dims.get(self.name)
         values = current_value(read_observed(observed, self.support, self.parts.missing, dims))
         outer = values.ndim - self.support.event_ndim
@@ -208,9 +220,51 @@ class Fit:
 
     @cached_property
     def observations(self) -> tuple[np.ndarray, np.ndarray]:
-        """The data with gaps filled in by some observed value, and the gaps, (..., T)."""
-        filled, gaps = map(current_value, fill_gaps(self.value, self.parts.missing, self.support))
-        return filled, np.broadcast_to(gaps, filled.shape[: self._outer_ndim])
+        """The data with gaps filled in by some observed value, and the rows with no exact value."""
+        filled = current_value(fill_gaps(self.value, self.parts.missing, self.support)[0])
+        return filled, self.inexact.all(axis=self.support.event_axes)
+
+    def _like_the_data(self, tensor: Tensor) -> np.ndarray:
+        return np.broadcast_to(current_value(tensor), known_shape(self.value))  # type: ignore[arg-type]
+
+    @cached_property
+    def inexact(self) -> np.ndarray:
+        """Which numbers in the data are missing or censored."""
+        return self._like_the_data(self.parts.inexact(self.value))
+
+    @cached_property
+    def censored(self) -> np.ndarray:
+        """Which are censored."""
+        bounds = self.parts.bounds
+        return self._like_the_data(is_censored(*bounds) if bounds else pt.constant(np.False_))
+
+    @cached_property
+    def bounds(self) -> list[np.ndarray]:
+        """Their intervals' lower and upper ends, which are infinite elsewhere."""
+        return [self._like_the_data(end).copy() for end in open_ends(*self.parts.bounds)]
+
+    @cached_property
+    def leading(self) -> np.ndarray:
+        """The rows that only serve as lags, (T,)."""
+        steps = self.axes.shape[-1]
+        return (
+            current_value(self.parts.leading_rows(steps))
+            if self.parts.lags
+            else np.zeros(steps, bool)
+        )
+
+    @cached_property
+    def unscored(self) -> np.ndarray:
+        """The rows whose values add nothing to the likelihood, (..., T)."""
+        gaps = (self.inexact & ~self.censored).all(axis=self.support.event_axes)
+        return gaps | current_value(self.parts.lacks_past(self.value)) if self.parts.lags else gaps
+
+    @cached_property
+    def ruled_out(self) -> np.ndarray:
+        """The states that `known_states` excludes, (K, ..., T)."""
+        shape, is_known = self.axes.shape, "known_states" in self.parts.options
+        found = current_value(self.parts.ruled_out(shape)) if is_known else False
+        return np.broadcast_to(found, (self.states, *shape))
 
     @property
     def one_observation(self) -> np.ndarray:
@@ -225,7 +279,9 @@ class Fit:
     @cached_property
     def unit_weights(self) -> np.ndarray:
         """A one for each series, under which the likelihood's gradient is the smoother."""
-        return np.ones(prod(self.axes.shape[:-1]) * len(self.starts))
+        return np.ones(
+            prod(self.axes.shape[:-1]) * len(self.starts) * (2 if self.parts.lags else 1)
+        )
 
     @cached_property
     def _all_axes(self) -> Axes:
@@ -303,10 +359,17 @@ class Fit:
         return self.graph.compile("panel", build)
 
     def solve(
-        self, kernel: Callable[..., Any], number: int, *more: Any, specialised: bool = False
+        self,
+        kernel: Callable[..., Any],
+        number: int,
+        *more: Any,
+        specialised: bool = False,
+        path: np.ndarray | None = None,
     ) -> tuple[Any, ...]:
-        """Run a kernel on one draw. Its first result must be finite for every series."""
+        """Run a kernel on one draw, given any `path`. Its first result must be finite."""
         log_emission, *panel = self.panel_at(number)
+        if path is not None:
+            log_emission = np.where(np.arange(self.states)[:, None] == path, 0.0, -np.inf)
         structure = self.structure if specialised else general(self.structure)
         results = run(kernel, structure, log_emission, *panel, *more)
         if not np.isfinite(results[0]).all():

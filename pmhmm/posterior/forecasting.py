@@ -8,12 +8,13 @@ import xarray as xr
 from pmhmm.inputs.errors import blaming
 from pmhmm.kernels.compilation import run
 from pmhmm.kernels.simulate import simulate
+from pmhmm.ops.chain import Panel
 from pmhmm.posterior.arguments import Source, public
 from pmhmm.posterior.axes import Axes
+from pmhmm.posterior.emitting import completer, emitter, feeder, random_path
 from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.future import Future
-from pmhmm.posterior.mixing import by_state, invert, log_mix
-from pmhmm.posterior.states import emitter
+from pmhmm.posterior.mixing import by_state, invert_where, log_mix
 
 
 def future_of(idata: Any, steps: int, source: Source) -> Future:
@@ -21,17 +22,46 @@ def future_of(idata: Any, steps: int, source: Source) -> Future:
     return Future(Fit(idata, **(source | {"data": None})), steps, source.get("data"))
 
 
+def _path(future: Future, panel: Panel, rng: np.random.Generator) -> np.ndarray:
+    uniforms = rng.random(len(panel.starts) * (future.steps + 1))
+    return future.without_last_rows(run(simulate, future.structure, *panel, uniforms)[0])
+
+
+def _fed_back(future: Future, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return each draw's path and values, where each series goes on from its last few values."""
+    fit, lags, axis = future.fit, future.parts.lags, len(future.shape) - 1
+    complete = completer(fit, rng) if future.last_values(fit.inexact).any() else None
+    # Each series' steps are put after `lags` rows that hold its last values.
+    step, series = (
+        np.tile(np.arange(-lags, future.steps), len(fit.starts)),
+        np.arange(len(fit.starts)),
+    )
+    rows = np.maximum(step, 0) + (series * future.steps).repeat(lags + future.steps)
+    given = np.zeros((*future.shape[:-1], len(rows), *fit.event_axes.shape))
+    is_given = np.broadcast_to((step < 0).reshape(-1, *[1] * fit.support.event_ndim), given.shape)
+    feed, paths = feeder(future.graph, future.parts, rows, given, rng), []
+
+    def values(number: int) -> np.ndarray:
+        past = None if complete is None else random_path(fit, number, rng)
+        known = fit.observations[0] if complete is None else complete(number, past)
+        given[is_given] = future.last_values(known).ravel()
+        paths.append(_path(future, future.panel(number, past), rng))
+        path = paths[-1].reshape(future.shape)[..., rows]
+        return feed(number, path, given, is_given).compress(step >= 0, axis)
+
+    drawn = fit.stack(values)
+    return np.stack(paths), drawn
+
+
 def draw_paths(future: Future, random_seed: Any) -> xr.Dataset:
     """Do the work of `forecast`."""
     fit, rng = future.fit, np.random.default_rng(random_seed)
-
-    def path(number: int) -> np.ndarray:
-        panel = future.panel(number)
-        uniforms = rng.random(len(panel.starts) * (future.steps + 1))
-        return future.without_last_rows(run(simulate, future.structure, *panel, uniforms)[0])
-
-    paths, emit = fit.stack(path), emitter(future.graph, future.parts, future.shape, rng)
-    values = fit.stack(lambda number: emit(number, paths[number]))
+    if future.parts.lags:
+        paths, values = _fed_back(future, rng)
+    else:
+        paths = fit.stack(lambda number: _path(future, future.panel(number), rng))
+        emit = emitter(future.graph, future.parts, future.shape, rng)
+        values = fit.stack(lambda number: emit(number, paths[number]))
     arrays = (
         fit.labelled(values, future.axes + fit.event_axes, fit.name, per_draw=True),
         fit.labelled_paths(paths.astype("int32"), future.axes),
@@ -72,7 +102,7 @@ class Predictive:
 
     def __init__(self, future: Future) -> None:
         self._future, self._fit, self._axes = future, future.fit, future.axes
-        fit = self._fit
+        fit, self._parts = self._fit, future.with_known_lags()
 
         self._weights = fit.stack(lambda n: future.weights(n).reshape(-1, 1, *future.shape))
         mean = np.moveaxis(self._weights.mean(axis=0), 0, -1)
@@ -82,18 +112,21 @@ class Predictive:
         sizes = dict(zip(self._axes.dims, self._axes.shape, strict=True))
         return f"<Predictive of {self._fit.name!r}, {sizes}: logp, cdf, quantile, state_probs>"
 
+    def _axes_of(self, what: str) -> Axes:
+        return self._axes if what == "logp" else self._axes + self._fit.event_axes
+
     def _mixed(self, what: str, values: np.ndarray) -> np.ndarray:
-        """Evaluate at values of shape (n, ..., step)."""
-        future = self._future
-        function = by_state(future.graph, future.parts, what, 1 + len(future.shape))
-        rows = np.ascontiguousarray(values, float).reshape(
-            -1, *future.shape, *self._fit.event_axes.shape
-        )
-        total = np.full((len(rows), *future.shape), -np.inf)
+        """Evaluate at values of shape (n, ..., step), and then any channels."""
+        future, event = self._future, self._fit.event_axes.shape
+        function = by_state(future.graph, self._parts, what, 1 + len(future.shape))
+        rows = np.array(values, float, order="C").reshape(-1, *future.shape, *event)
+        total: Any = -np.inf
         for number in self._fit.numbers():
+            logs, weights = function(number, rows), self._weights[number]
             with np.errstate(invalid="ignore"):
-                total = np.logaddexp(total, log_mix(self._weights[number], function(number, rows)))
-        return (total - np.log(len(self._weights))).reshape(-1, *self._axes.shape)
+                mixed = log_mix(weights[..., None] if logs.ndim > weights.ndim else weights, logs)
+                total = np.logaddexp(total, mixed)
+        return (total - np.log(len(self._weights))).reshape(-1, *self._axes_of(what).shape)
 
     def _at(self, what: str, x: Any) -> xr.DataArray:
         own = self._axes + self._fit.event_axes
@@ -124,10 +157,13 @@ class Predictive:
             raise ValueError(
                 f"x has shape {np.shape(x)}, which does not fit {own.shape}."
             ) from None
-        gaps = np.isnan(values).any(axis=self._fit.support.event_axes)
+        gaps = np.isnan(values).any(axis=self._fit.support.event_axes if what == "logp" else ())
         found = self._mixed(what, np.nan_to_num(values, posinf=np.inf, neginf=-np.inf))
         return self._fit.labelled(
-            np.where(gaps, np.nan, found.reshape(gaps.shape)), extra + self._axes, what, False
+            np.where(gaps, np.nan, found.reshape(gaps.shape)),
+            extra + self._axes_of(what),
+            what,
+            False,
         )
 
     def logp(self, x: Any) -> xr.DataArray:
@@ -140,7 +176,7 @@ class Predictive:
             return self._at("logp", x)
 
     def cdf(self, x: Any) -> xr.DataArray:
-        """Return Pr(y <= `x`) at each step. `x` is read as in `logp`."""
+        """Return Pr(y <= `x`) at each step, and in each channel. `x` is read as in `logp`."""
         with blaming("cdf"):
             return np.exp(self._at("logcdf", x)).clip(max=1).rename("cdf")  # type: ignore[attr-defined]
 
@@ -152,17 +188,19 @@ class Predictive:
                 raise ValueError(
                     f"q is {q}, but must be a number or list strictly between 0 and 1."
                 )
-            axes = Axes.of("quantile", levels.ravel()) + self._axes
+            axes = Axes.of("quantile", levels.ravel()) + self._axes_of("logcdf")
             target = np.broadcast_to(
-                np.log(levels).reshape(-1, *[1] * len(self._axes.dims)), axes.shape
+                np.log(levels).reshape(-1, *[1] * (len(axes.dims) - 1)), axes.shape
             )
-            seen = self._fit.observations[0]
-            found = invert(
+            seen = self._fit.observations[0].reshape(-1, *self._fit.event_axes.shape)
+            found = invert_where(
                 lambda x: self._mixed("logcdf", x) - target,
-                np.full(axes.shape, seen.min(), float),
-                np.full(axes.shape, seen.max(), float),
-                self._fit.support.discrete,
+                np.full(axes.shape, seen.min(axis=0), float),
+                np.full(axes.shape, seen.max(axis=0), float),
+                self._fit.support.by_column("discrete"),
+                has_cdf := self._parts.emission.cdf_by_column,
             )
+            found = found if has_cdf.all() else np.where(has_cdf, found, np.nan)
         result = self._fit.labelled(found, axes, self._fit.name, per_draw=False)
         return result if levels.ndim else result.isel(quantile=0)
 

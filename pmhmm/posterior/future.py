@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 
-from pmhmm.distributions.hidden import Parts
+from pmhmm.distributions.parts import Parts
 from pmhmm.inputs.probe import current_value, known, known_shape
 from pmhmm.inputs.shapes import check_size
 from pmhmm.kernels.compilation import run
@@ -27,8 +27,9 @@ from pmhmm.posterior.spans import widen
 
 def _over_time(parts: Parts, observation: np.ndarray) -> list[np.ndarray]:
     """Return the moves and one observation's log densities as they are now, with time last."""
-    table = pt.atleast_2d(parts.chain().table).swapaxes(-1, -2)
-    return [current_value(tensor) for tensor in (table, parts.emission.at_one_value(observation))]
+    table = pt.atleast_2d(replace(parts, lags=0).chain().table).swapaxes(-1, -2)
+    densities = parts.at_one_past().emission.at_one_value(observation)
+    return [current_value(table), current_value(densities)]
 
 
 class Future:
@@ -43,7 +44,7 @@ class Future:
         self._warn_of_unused_data()
         self.parts = self._extended()
         series = pt.constant(np.repeat(np.arange(len(fit.starts)), self.steps))
-        self.parts = replace(self.parts, series=series)
+        self.parts = replace(self.parts, series=series, shape=self.shape)
         carried = fit.parts.carried(fit.value)
         self._carried = fit.graph.compile("carried", lambda: carried) if carried else lambda _: []
         kinds = tuple(tensor.type for tensor in carried)
@@ -58,7 +59,7 @@ class Future:
         each = {key: [value] for key, value in parts.parameters.items()}
         each["emission"] = list(parts.emission.components)
         leaves = self.graph.leaves(tensors_of(parts) if name is None else each[name])
-        points = [parts.parameters.get(placeholder) for placeholder in ("g", "regime")]
+        points = [parts.parameters.get(placeholder) for placeholder in ("g", "regime", "past")]
         return [v for v in leaves if isinstance(v, pt.TensorVariable) and v not in points]
 
     def _covariates(self, name: str) -> list[Tensor]:
@@ -75,7 +76,7 @@ class Future:
 
     def _varying(self) -> list[str]:
         """Name the arguments that vary in time."""
-        parts = self.fit.parts
+        parts = self.fit.parts.at_one_past()
         arguments = parts.dynamics.arguments(parts.parameters)
         sizes = {name: argument.against_data[-1:] for name, argument in arguments.items()}
         sizes["emission"] = lengths(parts.emission.at_one_value(self.fit.one_observation))[-1:]
@@ -172,9 +173,10 @@ class Future:
         panel = self.parts.chain_ahead(carried).without_start_rules().checked_panel(self.shape)
         return [panel.table, panel.which]
 
-    def panel(self, number: int) -> Panel:
+    def panel(self, number: int, path: np.ndarray | None = None) -> Panel:
         """Return one draw's chain for `steps` + 1 rows of each series: its last row, and on."""
-        last = self.fit.solve(state_weights, number, FILTERED)[3]
+        last = self.fit.solve(state_weights, number, FILTERED, path=path)[3]
+        last = last[1::2] if self.parts.lags else last  # each follows the series of its lags
         table, which = self._moves(number, *self._carried(number))
         if len(which) != len(last):
             which = which.reshape(len(last), self.steps)[:, np.r_[0, : self.steps]].ravel()
@@ -186,6 +188,33 @@ class Future:
         unseen = np.zeros((self.fit.states, len(panel.starts) * (self.steps + 1)))
         found = run(state_weights, self.structure, unseen, *panel, PREDICTED)[1]
         return self.without_last_rows(found)
+
+    def last_values(self, values: np.ndarray) -> np.ndarray:
+        """Take each series' last `lags` from an array like the data: (..., S, p, *event)."""
+        ends = np.r_[self.fit.starts[1:], self.past_rows]
+        rows = ends[:, None] - np.arange(self.parts.lags, 0, -1)
+        return values.take(rows, axis=len(self.shape) - 1)
+
+    @property
+    def has_exact_emission(self) -> bool:
+        """Whether all the lags that it takes are known."""
+        if not self.parts.lags:
+            return True
+        return self.steps == 1 and not self.last_values(self.fit.inexact).any()
+
+    def with_known_lags(self) -> Parts:
+        """Return the parts with that emission."""
+        if not self.parts.lags:
+            return self.parts
+        if not self.has_exact_emission:
+            raise ValueError(
+                "with `lags` only the next step has an exact distribution, and only if the last "
+                "values are known. For more, take quantiles of the paths from `forecast`."
+            )
+        past = np.flip(self.last_values(self.fit.observations[0]), axis=len(self.shape))
+        kind = pt.TensorType(past.dtype, (None,) * len(self.shape) + past.shape[len(self.shape) :])
+        self.graph.stand_ins["past"] = holding(past.copy(), kind)
+        return self.parts.with_past(self.graph.stand_ins["past"])
 
     def without_last_rows(self, values: np.ndarray) -> np.ndarray:
         """Drop what `panel` added from the last axis."""

@@ -14,7 +14,8 @@ from pytensor.graph.traversal import ancestors
 
 from pmhmm.distributions.grid_parts import GridParts
 from pmhmm.distributions.grid_search import Span
-from pmhmm.distributions.hidden import HiddenStateRV, Parts
+from pmhmm.distributions.hidden import HiddenStateRV
+from pmhmm.distributions.parts import Parts
 from pmhmm.ops.layout import Tensor, substituted
 from pmhmm.posterior.draws import Draws
 
@@ -105,16 +106,16 @@ class Graph:
         return substituted(tensors, swaps)
 
     def parts(self, with_options: bool = True) -> Parts:
-        """Return the variable's parts in terms of stand-ins; `series` and `missing` if asked."""
+        """Return the variable's parts in terms of stand-ins; those about the data if asked."""
         parts = self.rv.owner.op.parts(self.rv.owner.inputs)
         cut = self.cut(tensors_of(parts))
-        options = [parts.series, parts.missing]
-        series, missing = self.cut(options) if with_options else options
+        others = {name: value for name, value in parts.options.items() if name != "initial"}
+        options = [parts.series, parts.missing, *others.values()]
+        series, missing, *rest = self.cut(options) if with_options else options
         parameters = dict(zip(parts.parameters, cut, strict=False))
         emission = replace(parts.emission, components=tuple(cut[len(parameters) :]))
-        return replace(
-            parts, parameters=parameters, emission=emission, series=series, missing=missing
-        )
+        parts = replace(parts, parameters=parameters, emission=emission, series=series)
+        return replace(parts, missing=missing, options=dict(zip(others, rest, strict=True)))
 
     def on_grid(self, parts: Parts) -> Parts:
         """Return the parts on their grid, if they need one."""

@@ -42,6 +42,12 @@ def _wider(span: Span) -> list[Span]:
     return [Span(first - below * spacing, spacing, size + below + above) for below, above in sides]
 
 
+def _spaced(span: Span, spacing: float) -> Span:
+    """Return the same range in cells that are a power of two wider or narrower."""
+    size = int(np.ceil(span.size * span.spacing / spacing - 1e-9))
+    return Span(span.first + (spacing - span.spacing) / 2, spacing, size)
+
+
 def _followed(
     logp: Callable[[Span], float],
     span: Span,
@@ -102,6 +108,12 @@ def grid_errors(fit: Fit, numbers: np.ndarray, tolerance: float) -> list[GridErr
         limits = (most / dynamics.regimes, tolerance)
         of_resolution, fine, resolved = _followed(logp, span, _finer, *limits)
         of_range, enough, covered = _followed(logp, fine, _wider, *limits)
+        # Small steps do not find a second mode of the state that lies far from the first.
+        near = _spaced(enough, span.spacing)
+        more = int(min(3 * near.size, (most / dynamics.regimes - near.size) / 2))
+        far = Span(near.first - more * near.spacing, near.spacing, near.size + 2 * more)
+        if more > 0 and (missed := logp(far) - logp(near)) > tolerance / 2:
+            of_range, enough = of_range - missed, _spaced(far, enough.spacing)
         return GridError(of_range, of_resolution, resolved and covered, enough)
 
     return [measure(number) for number in numbers]

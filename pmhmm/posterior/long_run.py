@@ -2,15 +2,18 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from math import prod
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack, cast
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
 from scipy import sparse
 
-from pmhmm.inputs.probe import known
+from pmhmm.distributions.higher_order import HigherOrder
+from pmhmm.inputs.probe import current_value, known
 from pmhmm.kernels import structure as seam
 from pmhmm.kernels.gaussian import Gaussian, log_moves
 from pmhmm.kernels.panel import SIZE_LIMIT
@@ -36,12 +39,28 @@ class Settled(NamedTuple):
     mean_stay: np.ndarray  # (K, N)
 
 
+def _has_a_matrix_per_series(fit: Fit) -> bool:
+    """Whether P is `each[subject]` in long format, so that one row of a series stands for all."""
+    if "index" not in fit.parts.parameters or fit.labels.series is None:
+        return False
+    index = current_value(fit.parts.parameters["index"])
+    changes = np.flatnonzero(np.diff(index)) + 1
+    return len(index) == fit.axes.shape[-1] and bool(np.isin(changes, fit.starts).all())
+
+
 class LongRun:
     """The distinct cases of a chain: one, or one for each series or time along which it varies."""
 
     def __init__(self, fit: Fit, *also_varying: Shape, names_states: bool = True) -> None:
         """Unless results name the states, each draw of a model that states no grid has its own."""
-        self.fit, chain = fit, fit.parts.chain().without_start_rules()
+        parts, self.rows = replace(fit.parts, lags=0), cast(Any, slice(None))
+        if _has_a_matrix_per_series(fit) and all(
+            shape[-1:] in ((), (1,)) for shape in also_varying
+        ):
+            index, series = parts.parameters["index"][fit.starts], np.arange(len(fit.starts))
+            parts = replace(parts, parameters=parts.parameters | {"index": index})
+            parts, self.rows = replace(parts, series=pt.constant(series)), series
+        self.fit, chain = fit, parts.chain().without_start_rules()
         self._structure, self._own_span = chain.structure, None
         if fit.finds_grid:
             find = spans.finder(fit, with_data=False)
@@ -61,10 +80,10 @@ class LongRun:
 
         def build() -> list[Tensor]:
             table = obeying(chain.table, chain.rules, is_logp=False)
-            return [table, *fit.parts.dynamics.long_run(fit.parts.parameters)]
+            return [table, *parts.dynamics.long_run(parts.parameters)]
 
-        self._table = fit.graph.compile("table", build)
-        self.rows: Any = slice(None)
+        key = None if isinstance(self.rows, slice) else fit.starts.tobytes()
+        self._table = fit.graph.compile(("table", key), build)
 
     def _index(self) -> None:
         self.edges = seam.edges(seam.sized(self._structure, self.fit.states))
@@ -86,7 +105,8 @@ class LongRun:
         `others` give a draw's further arrays of shape (..., T, n).
         """
         fit = self.fit
-        if fit.labels.series is None or self.outer[-1] != fit.axes.shape[-1]:
+        is_by_row = isinstance(self.rows, slice) and self.outer[-1] == fit.axes.shape[-1]
+        if fit.labels.series is None or not is_by_row:
             return
         firsts = np.repeat(fit.starts, np.diff([*fit.starts, self.outer[-1]]))
         for number in {0, len(fit.draws) - 1}:
@@ -231,6 +251,9 @@ def stay_lengths(chain: LongRun, longest: int | None) -> xr.DataArray:
         leaving, ended = chain.by_source @ (moves * ~within), []
         alive = np.zeros((len(chain.named), 1))  # a stay begins in its state's first cell
         alive[np.unique(chain.named, return_index=True)[1]] = 1.0
+        if isinstance(chain.fit.parts.dynamics, HigherOrder):  # or wherever the past puts it
+            alive = chain.by_target @ (chain.settled(number).occupancy[source] * moves * ~within)
+            alive /= (chain.by_state @ alive)[chain.named]
         for _ in range(longest or 0):
             ended.append(chain.by_state @ (alive * leaving))
             alive = chain.by_target @ (alive[source] * moves * within)

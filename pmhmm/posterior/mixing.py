@@ -7,8 +7,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmhmm.distributions.hidden import Parts
-from pmhmm.ops.layout import Tensor
+from pmhmm.distributions.parts import Parts
+from pmhmm.intervals import log_interval, log_upper_tail
+from pmhmm.ops.layout import Tensor, static
 from pmhmm.posterior.graph import Graph
 
 
@@ -34,24 +35,34 @@ def _on_the_line(tail: Callable[..., Tensor], at_infinity: tuple[float, float]) 
 
 _FUNCTIONS = {
     "logp": _logp,
+    "each logp": _logp,
     "logcdf": _on_the_line(pm.logcdf, (-np.inf, 0.0)),
-    "logccdf": _on_the_line(pm.logccdf, (0.0, -np.inf)),
+    "logccdf": _on_the_line(log_upper_tail, (0.0, -np.inf)),
+    "interval": log_interval,
 }
 
 
 def by_state(graph: Graph, parts: Parts, what: str, ndim: int) -> Callable[..., np.ndarray]:
     """Return a function of a draw and values (n, ..., T), with `ndim` axes besides an event's.
 
-    It gives the "logp", "logcdf" or "logccdf" in each state, which broadcasts to (K, n, ..., T).
+    It gives one of `_FUNCTIONS` in each state, which broadcasts to (K, n, ..., T). All but "logp"
+    keep a `Joint`'s channels apart, on a last axis. An "interval" takes two such values.
     """
     emission = parts.emission
-    if what != "logp" and emission.support.event_ndim:
+    if what != "logp" and not emission.support.is_by_number:
         raise ValueError("that needs a cdf, which a multivariate emission does not have.")
-    if what != "logp" and not emission.has_cdf:
+    if (of_cdf := "logp" not in what) and not emission.cdf_by_column.any():
         raise ValueError("that needs the emission's cdf, which PyMC cannot compute for arrays.")
-    kind = pt.TensorType("float64", (None,) * (ndim + emission.support.event_ndim))
-    function = graph.compile(what, lambda x: [emission.by_state(_FUNCTIONS[what], x)[0]], (kind,))
-    return lambda number, values: function(number, values)[0]
+
+    def build(*values: Tensor) -> list[Tensor]:
+        if what == "logp":
+            return [emission.by_state(_logp, *values)[0]]
+        return [emission.by_number(_FUNCTIONS[what], *values, of_cdf=of_cdf)]
+
+    event = static(emission.event_shape)
+    kind = pt.TensorType("float64", (None,) * ndim + event)
+    function = graph.compile(what, build, (kind,) * (1 + (what == "interval")))
+    return lambda number, *values: function(number, *values)[0]
 
 
 def log_mix(weights: np.ndarray, logs: np.ndarray) -> np.ndarray:
@@ -104,3 +115,23 @@ def invert(
     places = (np.arange(low.size),)
     found = find_root(unfinished, (low.ravel(), high.ravel()), args=places, tolerances=tolerances)
     return found.x.reshape(low.shape)
+
+
+def invert_where(
+    excess: Callable[[np.ndarray], np.ndarray],
+    low: np.ndarray,
+    high: np.ndarray,
+    whole: np.ndarray,
+    wanted: Any = True,
+) -> np.ndarray:
+    """Like `invert`, for the elements that are `wanted`, of which some may be `whole`."""
+    found = np.zeros(low.shape, "int64" if whole.all() else float)
+    for is_whole in np.unique(whole):
+        own = np.broadcast_to(wanted & (whole == is_whole), low.shape)
+
+        def masked(x: np.ndarray, own: np.ndarray = own) -> np.ndarray:
+            return np.where(own, excess(np.where(own, x, high)), x)
+
+        ends = np.where(own, low, -1.0), np.where(own, high, 1.0)
+        found[own] = invert(masked, *ends, is_whole)[own]
+    return found

@@ -4,29 +4,25 @@ from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 import numpy as np
-import pytensor.tensor as pt
 import xarray as xr
 
-from pmhmm.ops.layout import Tensor
 from pmhmm.posterior.arguments import Source, public
 from pmhmm.posterior.axes import Axes
-from pmhmm.posterior.emission_moments import mean_and_covariance
+from pmhmm.posterior.emission_moments import by_state
 from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.long_run import LongRun
 
 
 def _state_moments(fit: Fit) -> Callable[[int], np.ndarray]:
     """Return a function from a draw to the states' means and covariances: (..., K (D + D²))."""
-    emission = fit.parts.emission
-
-    def build() -> list[Tensor]:
-        packed = []
-        for mean, covariance in map(mean_and_covariance, emission.components):
-            mean, covariance = pt.broadcast_arrays(mean[..., None], covariance)
-            packed.append(pt.concatenate([mean[..., :1], covariance], axis=-1))
-        return [pt.stack(pt.broadcast_arrays(*packed), axis=-3) if emission.listed else packed[0]]
-
-    function = fit.graph.compile("moments", build, rng=np.random.default_rng(0))
+    if fit.parts.lags:
+        raise ValueError(
+            "with `lags` the moments have no formula. Take them from series that "
+            "`pm.sample_posterior_predictive` simulates."
+        )
+    function = fit.graph.compile(
+        "moments", lambda: [by_state(fit.parts.emission)], rng=np.random.default_rng(0)
+    )
 
     def evaluate(number: int) -> np.ndarray:
         (packed,) = function(number)

@@ -74,7 +74,8 @@ def summary(
         fit.labelled(sd, fit.axes, "sd", per_draw=False),
         fit.labelled(found, Axes.of("quantile", wanted) + fit.axes, "quantiles", per_draw=False),
     )
-    return xr.Dataset({array.name: array for array in arrays})
+    modelled = xr.DataArray(~fit.leading, dims=fit.axes.dims[-1])
+    return xr.Dataset({array.name: array.where(modelled) for array in arrays})
 
 
 def _require_grid(fit: Fit) -> None:
@@ -91,7 +92,7 @@ def path_of(fit: Fit, *options: Any) -> xr.Dataset:
 def volatility_of(fit: Fit, *options: Any) -> xr.Dataset:
     """Do the work of `volatility`."""
     _require_grid(fit)
-    (dist,) = fit.parts.emission.components
+    dist = fit.parts.emission.components[0]
     if fit.support.event_ndim:
         raise ValueError("this needs an emission of single numbers, not of vectors.")
 

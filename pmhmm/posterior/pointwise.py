@@ -1,5 +1,6 @@
 """Each observation against its distribution given the past, or given all the others."""
 
+from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -18,8 +19,7 @@ from pmhmm.posterior.mixing import by_state, log_mix
 _GIVEN = {"loo": OTHERS, "one_step": PREDICTED}
 
 
-def _store(idata: Any, fit: Fit, terms: xr.DataArray) -> None:
-    gaps = fit.observations[1]
+def _store(idata: Any, fit: Fit, terms: xr.DataArray, gaps: np.ndarray) -> None:
     if gaps.any() and gaps.ndim == 1:
         terms = terms.isel({fit.axes.dims[0]: ~gaps})
     elif gaps.any():
@@ -43,7 +43,8 @@ def log_likelihood(
     """Return the log-likelihood of each observation, and store it in `idata` for ArviZ.
 
     A missing value's term is 0, and is left out of what is stored. Nothing is stored if `observed`
-    or `data` is given.
+    or `data` is given. A known state is part of its row's term. With `lags`, a value stays in the
+    later rows' pasts when its own term is left out.
 
     Parameters
     ----------
@@ -63,10 +64,11 @@ def log_likelihood(
         terms = fit.stack(lambda number: evaluate(number)[0])
     else:
         terms = fit.stack(lambda number: fit.solve(state_weights, number, _GIVEN[kind])[2])
-    terms[:, fit.observations[1].ravel()] = 0.0
+    gaps = fit.unscored & ~fit.ruled_out.any(axis=0)
+    terms[:, gaps.ravel()] = 0.0
     result = fit.labelled(terms, fit.axes, fit.name, per_draw=True)
     if has_groups(idata) and not fit.is_new and not source.get("data"):
-        _store(idata, fit, result)
+        _store(idata, fit, result, gaps)
     return result
 
 
@@ -82,26 +84,37 @@ def residuals(fit: Fit, kind: str, discrete: str, average: bool, random_seed: An
     """Do the work of `pseudo_residuals`."""
     one_of("kind", kind, _GIVEN)
     one_of("discrete", discrete, ("randomised", "segments"))
-    values, gaps = fit.observations
+    values, is_whole = fit.observations[0], fit.support.by_column("discrete")
     y = values[None].astype(float)
-    logcdf, logccdf = (by_state(fit.graph, fit.parts, f, y.ndim) for f in ("logcdf", "logccdf"))
-    y_below = y - 1 if fit.support.discrete else y
 
+    def tool(what: str) -> Callable[..., np.ndarray]:
+        return by_state(fit.graph, fit.parts, what, 1 + len(fit.axes.shape))
+
+    logcdf, logccdf, logp = tool("logcdf"), tool("logccdf"), is_whole.any() and tool("each logp")
+    lower, upper, interval = y, y, fit.censored.any() and tool("interval")
+    if interval:
+        lower, upper = (np.where(fit.censored, bound, y) for bound in fit.bounds)
+    before = np.where(is_whole, np.ceil(lower) - 1, lower)
     leveraged = fit.parts if isinstance(fit.parts, LeveragedParts) and kind == "loo" else None
     with_next_move = leveraged and left_out(fit, leveraged, with_tails=True)
 
     def log_masses(number: int) -> np.ndarray:
+        at = np.full(y.shape, -np.inf)
         if with_next_move:
             _, below, above = with_next_move(number).reshape(3, *y.shape)
-            return np.concatenate([below, np.full(y.shape, -np.inf), above])
-        _, weights, at, _ = fit.solve(state_weights, number, _GIVEN[kind])
-        weights = weights.reshape(-1, *y.shape)
-        at = at.reshape(y.shape) if fit.support.discrete else np.full(y.shape, -np.inf)
-        below, above = (
-            log_mix(weights, logcdf(number, y_below)),
-            log_mix(weights, logccdf(number, y)),
+            return np.concatenate([below, at, above])
+        weights = fit.solve(state_weights, number, _GIVEN[kind])[1].reshape(fit.ruled_out.shape)
+        weights = np.where(fit.ruled_out, 0.0, weights)
+        weights = (weights / weights.sum(axis=0)).reshape(
+            -1, 1, *fit.axes.shape, *[1] * fit.support.event_ndim
         )
-        return np.concatenate([below, at, above])
+        if logp:
+            at = np.where(is_whole, log_mix(weights, logp(number, y)), at)
+        if interval:
+            masses = interval(number, *(bound[None] for bound in fit.bounds))
+            at = np.where(fit.censored, log_mix(weights, masses), at)
+        below, above = logcdf(number, before), logccdf(number, upper)
+        return np.concatenate([log_mix(weights, below), at, log_mix(weights, above)])
 
     if average:
         masses = np.full((1, 3, *values.shape), -np.inf)
@@ -112,11 +125,12 @@ def residuals(fit: Fit, kind: str, discrete: str, average: bool, random_seed: An
     below, at, above = np.moveaxis(masses, 1, 0)
     if discrete == "segments":
         scores = np.stack([normal_score(below, at, above, share) for share in (0, 0.5, 1)], axis=-1)
-        axes = fit.axes + Axes.of("bound", ["lower", "mid", "upper"])
+        axes = fit.axes + fit.event_axes + Axes.of("bound", ["lower", "mid", "upper"])
     else:
         shares = np.random.default_rng(random_seed).random(at.shape)
-        scores, axes = normal_score(below, at, above, shares), fit.axes
-    scores[:, gaps] = np.nan
+        scores, axes = normal_score(below, at, above, shares), fit.axes + fit.event_axes
+    unscored = fit.unscored.reshape(*fit.axes.shape, *[1] * fit.support.event_ndim)
+    scores[:, unscored | (fit.inexact & ~fit.censored)] = np.nan
     return fit.labelled(scores, axes, f"{fit.name}_residual", not average)
 
 
@@ -139,8 +153,8 @@ def pseudo_residuals(
         The cdf given the earlier data, which makes the residuals independent too; or given all the
         other data, which is better at showing outliers.
     discrete : {"randomised", "segments"}
-        A count's cdf jumps. Take a uniform point of the jump; or its `lower` end, `mid` point and
-        `upper` end, along a last dim `bound`.
+        The cdf jumps at a count, or over a censored value's interval. Take a uniform point of the
+        jump; or its `lower` end, `mid` point and `upper` end, along a last dim `bound`.
     average : bool, default True
         Whether to average the cdf over the draws first.
     random_seed : int or Generator, optional
@@ -148,5 +162,6 @@ def pseudo_residuals(
     Returns
     -------
     DataArray, dims (..., time), after chain and draw if not `average`. NaN where data are missing.
+        A `Joint` has one for each channel, which is not given the other channels at its time.
     """
     return residuals(Fit(idata, **source), kind, discrete, average, random_seed)

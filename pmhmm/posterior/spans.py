@@ -89,10 +89,10 @@ def common_span(fit: "Fit", find: Callable[[int], Span]) -> Span:
     return span
 
 
-def widen(fit: "Fit", weights: Callable[[int], np.ndarray], most: int | None = None) -> None:
+def widen(fit: "Fit", weights: Callable[[int], np.ndarray], most: int | None = None) -> bool:
     """Widen the grid until its ends are improbable under a draw's `weights`, (K, ...).
 
-    With `most`, stop quietly at that many points.
+    With `most`, stop quietly at that many points. Return whether it is wide enough.
     """
     regimes, numbers = fit.discrete.count, fit.draws.spread(_TRIED)
     while True:
@@ -103,9 +103,11 @@ def widen(fit: "Fit", weights: Callable[[int], np.ndarray], most: int | None = N
         if below + above == 0 or size + below + above > (most or MOST_CELLS // regimes):
             break
         fit.regrid(Span(first - below * spacing, spacing, size + below + above))
-    if not most and ends.max() > 1e3 * _EDGE_PROBABILITY:
+    is_cut = bool(ends.max() > 1e3 * _EDGE_PROBABILITY)
+    if is_cut and not most:
         message = f"The grid cannot be made wide enough: an end has probability {ends.max():.2g}."
         warnings.warn(message, stacklevel=2)
+    return not is_cut
 
 
 def hold_the_filter(fit: "Fit") -> None:
@@ -122,5 +124,12 @@ def hold_the_filter(fit: "Fit") -> None:
         return np.exp(init).T
 
     # What lies beyond the ends at the first step is put on them, so a vague `init` is affordable.
-    widen(fit, at_first, _CHEAP_POINTS)
+    fit.holds_init = widen(fit, at_first, _CHEAP_POINTS)
     widen(fit, given_the_past)
+
+
+def warn_if_init_is_cut(fit: "Fit") -> None:
+    """For results that show a series' first step before its observation."""
+    if not fit.holds_init:
+        message = "`init` is wider than the grid, so the first step's prediction is too narrow."
+        warnings.warn(message, stacklevel=2)

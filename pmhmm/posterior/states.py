@@ -4,16 +4,15 @@ from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
 import numpy as np
-import pytensor.tensor as pt
 import xarray as xr
 
-from pmhmm.distributions.hidden import Parts
 from pmhmm.kernels.decode import decode
 from pmhmm.kernels.likelihood import log_likelihood
 from pmhmm.kernels.weights import FILTERED, PREDICTED, state_weights
 from pmhmm.posterior.arguments import Source, one_of, public
+from pmhmm.posterior.emitting import completer, random_path
 from pmhmm.posterior.fit import Fit
-from pmhmm.posterior.graph import Graph
+from pmhmm.posterior.spans import warn_if_init_is_cut
 
 
 def smoother(fit: Fit) -> Callable[[int], np.ndarray]:
@@ -27,6 +26,8 @@ def weights_of(fit: Fit, kind: str) -> Callable[[int], np.ndarray]:
     one_of("kind", kind, given)
     if kind == "smoothed":
         return smoother(fit)
+    if kind == "predicted":
+        warn_if_init_is_cut(fit)
     return lambda number: fit.solve(state_weights, number, given[kind])[1]
 
 
@@ -35,6 +36,7 @@ def probabilities(fit: Fit, kind: str, average: bool) -> xr.DataArray:
     compute = weights_of(fit, kind)
     weights = fit.mean(compute).T if average else fit.stack(lambda number: compute(number).T)
     weights /= weights.sum(axis=-1, keepdims=True)  # so that certainty is exactly 1
+    weights[..., np.broadcast_to(fit.leading, fit.axes.shape).ravel(), :] = np.nan
     return fit.labelled(weights, fit.axes + fit.state_axis, f"{fit.name}_{kind}", not average)
 
 
@@ -63,8 +65,10 @@ def state_probs(
     return probabilities(Fit(idata, **source), kind, average)
 
 
-def _random_path(fit: Fit, number: int, rng: np.random.Generator) -> np.ndarray:
-    return fit.solve(decode, number, rng.random(int(np.prod(fit.axes.shape))))[1]
+def _labelled(fit: Fit, path_at: Callable[[int], np.ndarray]) -> xr.DataArray:
+    paths = fit.stack(lambda number: path_at(number).astype("int32"))
+    paths.reshape(-1, len(fit.leading))[:, fit.leading] = -1
+    return fit.labelled_paths(paths, fit.axes)
 
 
 @public
@@ -81,8 +85,7 @@ def viterbi(idata: Any, **source: Unpack[Source]) -> xr.DataArray:
         On a grid it holds values of g, with a coordinate `regime` if there are any.
     """
     fit = Fit(idata, **source)
-    paths = fit.stack(lambda number: fit.solve(decode, number, np.empty(0))[1].astype("int32"))
-    return fit.labelled_paths(paths, fit.axes)
+    return _labelled(fit, lambda number: fit.solve(decode, number, np.empty(0))[1])
 
 
 @public
@@ -100,27 +103,14 @@ def sample_states(idata: Any, *, random_seed: Any = None, **source: Unpack[Sourc
         On a grid it holds values of g, with a coordinate `regime` if there are any.
     """
     fit, rng = Fit(idata, **source), np.random.default_rng(random_seed)
-    paths = fit.stack(lambda number: _random_path(fit, number, rng).astype("int32"))
-    return fit.labelled_paths(paths, fit.axes)
-
-
-def emitter(
-    graph: Graph, parts: Parts, shape: tuple[int, ...], rng: np.random.Generator
-) -> Callable[[int, np.ndarray], np.ndarray]:
-    """Return a function from a draw and a path of that shape to random observations."""
-
-    def build(path: pt.TensorVariable) -> list[pt.TensorVariable]:
-        return [parts.emitted(path)]
-
-    function = graph.compile("emit", build, (pt.TensorType("int64", shape),), rng)
-    return lambda number, path: function(number, np.ascontiguousarray(path).reshape(shape))[0]
+    return _labelled(fit, lambda number: random_path(fit, number, rng))
 
 
 @public
 def sample_missing(
     idata: Any, *, random_seed: Any = None, **source: Unpack[Source]
 ) -> xr.DataArray:
-    """Return the data with the missing values drawn jointly, given the rest, under each draw.
+    """Return the data with missing and censored values drawn jointly, under each draw.
 
     Parameters
     ----------
@@ -132,8 +122,6 @@ def sample_missing(
     DataArray, dims (chain, draw, ..., time), then those of one observation
     """
     fit, rng = Fit(idata, **source), np.random.default_rng(random_seed)
-    values, gaps = fit.observations
-    gaps = gaps.reshape(gaps.shape + (1,) * fit.support.event_ndim)
-    emit = emitter(fit.graph, fit.parts, fit.axes.shape, rng)
-    filled = fit.stack(lambda n: np.where(gaps, emit(n, _random_path(fit, n, rng)), values))
+    complete = completer(fit, rng)
+    filled = fit.stack(lambda number: complete(number, random_path(fit, number, rng)))
     return fit.labelled(filled, fit.axes + fit.event_axes, fit.name, per_draw=True)

@@ -1,0 +1,103 @@
+"""`censored=` and `known_states=`: what is known of a row besides its value."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pmhmm.inputs.observed import Support, numbers_and_gaps
+from pmhmm.inputs.probabilities import element, first_where
+from pmhmm.inputs.probe import trial_values
+from pmhmm.ops.layout import Tensor
+
+
+def _with_nan(value: Any, name: str) -> Tensor:
+    if isinstance(value, Variable):
+        return pt.as_tensor(value).astype("float64")
+    try:
+        values, gaps = numbers_and_gaps(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a rectangular array of numbers and NaN.") from None
+    return pt.constant(np.where(gaps, np.nan, values))
+
+
+def read_known_states(known_states: Any, count: int | None) -> Tensor:
+    """Return integers, -1 where the state is not known."""
+    states = _with_nan(known_states, "known_states")
+    if states.ndim == 0:
+        raise ValueError("known_states is one number, but needs one per step, -1 where unknown.")
+    for values in trial_values(states):
+        fine = np.isnan(values) | (
+            (values % 1 == 0) & (values >= -1) & (values < (count or np.inf))
+        )
+        if not fine.all():
+            at = first_where(~fine)
+            raise ValueError(
+                f"{element('known_states', at)} is {values[at]:g}, but states count from 0"
+                f"{f' to {count - 1}' if count else ''}. Mark an unknown one with -1 or NaN."
+            )
+    if isinstance(states, pt.TensorConstant):
+        return pt.constant(np.nan_to_num(states.data, nan=-1).astype("int64"))
+    return pt.switch(pt.isnan(states), -1, states).astype("int64")
+
+
+def read_censored(censored: Any, support: Support) -> dict[str, Tensor]:
+    """Return the two bounds, each with a last axis for the channel if the data have one."""
+    if not isinstance(censored, tuple | list) or len(censored) != 2:
+        raise TypeError("censored must be a pair (lower, upper), NaN where a value is exact.")
+    if support.event_ndim and not (support.pieces and support.is_by_number):
+        raise ValueError("censored needs single numbers, or a `Joint` of them; not vectors.")
+    bounds = [_with_nan(bound, f"censored[{n}]") for n, bound in enumerate(censored)]
+    for lower, upper in zip(*map(trial_values, bounds), strict=False):
+        try:
+            lower, upper = np.broadcast_arrays(lower, upper)
+        except ValueError:
+            shapes = f"{lower.shape} and {upper.shape}"
+            raise ValueError(f"censored has bounds of shapes {shapes}, which differ.") from None
+        with np.errstate(invalid="ignore"):
+            empty = np.ceil(lower) > np.floor(upper) if support.discrete else lower > upper
+        if (empty := empty | (lower == np.inf) | (upper == -np.inf)).any():
+            at = first_where(empty)
+            interval = f"[{lower[at]:g}, {upper[at]:g}]"
+            raise ValueError(f"censored gives {interval} at {list(at)}, which holds no value.")
+    lower, upper = (pt.atleast_Nd(bound, n=1 + support.event_ndim) for bound in bounds)
+    return {"censored[0]": lower, "censored[1]": upper}
+
+
+def is_censored(lower: Any, upper: Any) -> Any:
+    """Say where the bounds stand in for the value, in NumPy or PyTensor. Equal ones do not."""
+    isnan = pt.isnan if isinstance(lower, Variable) else np.isnan
+    return (isnan(lower) ^ isnan(upper)) | (lower < upper)
+
+
+def check_cdfs(bounds: dict[str, Tensor], has_cdf: np.ndarray) -> None:
+    """Refuse bounds for an emission with no cdf. Fixed ones may leave such a channel exact."""
+    lower, upper = bounds.values()
+    is_fixed = isinstance(lower, pt.TensorConstant) and isinstance(upper, pt.TensorConstant)
+    if (~has_cdf & (is_censored(lower.data, upper.data) if is_fixed else True)).any():
+        raise ValueError("censored needs the emission's cdf, which PyMC does not have.")
+
+
+def open_ends(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the bounds with infinities in place of NaN, and where the value is exact."""
+    used = is_censored(lower, upper)
+    return (
+        pt.switch(used & ~pt.isnan(lower), lower, -np.inf),
+        pt.switch(used & ~pt.isnan(upper), upper, np.inf),
+    )
+
+
+def check_within(value: Tensor, bounds: tuple[Tensor, ...], gaps: Tensor) -> None:
+    """Refuse data that contradict their bounds, as those do that are meant as limits of range."""
+    each = map(trial_values, (value, gaps, *bounds))
+    for arrays in zip(*each, strict=False):
+        values, absent, lower, upper = np.broadcast_arrays(*arrays)
+        wrong = np.where(absent, lower == upper, (values < lower) | (values > upper))
+        if wrong.any():
+            at = first_where(wrong)
+            seen = "missing" if absent[at] else f"{values[at]:g}"
+            raise ValueError(
+                f"{element('observed', at)} is {seen}, but censored puts it in [{lower[at]:g}, "
+                f"{upper[at]:g}]. The bounds are for each observation: NaN where it is exact."
+            )

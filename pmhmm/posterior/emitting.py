@@ -1,0 +1,97 @@
+"""Random observations given a path of states: new ones, and those that the data lack."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmhmm.distributions.parts import Parts
+from pmhmm.kernels.decode import decode
+from pmhmm.posterior.fit import Fit
+from pmhmm.posterior.graph import Graph
+from pmhmm.posterior.mixing import by_state, invert_where
+
+Emit = Callable[..., np.ndarray]
+
+
+def random_path(fit: Fit, number: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw the state at each row given the data, (R,)."""
+    return fit.solve(decode, number, rng.random(int(np.prod(fit.axes.shape))))[1]
+
+
+def emitter(graph: Graph, parts: Parts, shape: tuple[int, ...], rng: np.random.Generator) -> Emit:
+    """Return a function from a draw and a path of that shape to random observations."""
+    kinds = (pt.TensorType("int64", shape),)
+    function = graph.compile("emit", lambda path: [parts.emitted(path)], kinds, rng)
+    return lambda number, path: function(number, np.ascontiguousarray(path).reshape(shape))[0]
+
+
+def feeder(
+    graph: Graph, parts: Parts, rows: np.ndarray, like: np.ndarray, rng: np.random.Generator
+) -> Emit:
+    """Return `Parts.fed_back` as a function of a draw, a path, and two arrays shaped as `like`."""
+    outer = like.shape[: like.ndim - parts.emission.support.event_ndim]
+    shapes = {"int64": outer, "float64": like.shape, "bool": like.shape}
+
+    def build(path: pt.TensorVariable, *given: pt.TensorVariable) -> list[pt.TensorVariable]:
+        return [parts.fed_back(path, pt.constant(rows), *given)]
+
+    kinds = tuple(pt.TensorType(*kind) for kind in shapes.items())
+    function = graph.compile(("feed", rows.tobytes()), build, kinds, rng)
+
+    def feed(number: int, *arrays: np.ndarray) -> np.ndarray:
+        pairs = zip(arrays, shapes.items(), strict=True)
+        return function(number, *(np.array(a, t, order="C").reshape(s) for a, (t, s) in pairs))[0]
+
+    return feed
+
+
+def _within_bounds(fit: Fit, rng: np.random.Generator) -> Emit:
+    """Return a function from a draw and a path to values in their censoring intervals."""
+    lower, upper = (bound[None] for bound in fit.bounds)
+    log_mass = by_state(fit.graph, fit.parts, "interval", 1 + len(fit.axes.shape))
+    seen, whole = fit.observations[0], fit.support.by_column("discrete")
+    low, high = (np.clip(end, lower, upper).astype(float) for end in (seen.min(), seen.max()))
+    low = np.floor(low) if np.all(whole) else np.where(whole, np.floor(low), low)
+    high = np.where(whole, np.ceil(high), high)
+
+    def draw(number: int, path: np.ndarray) -> np.ndarray:
+        state = path.reshape(1, 1, *fit.axes.shape, *[1] * fit.support.event_ndim)
+
+        def up_to(x: np.ndarray) -> np.ndarray:
+            is_inside = np.where(whole, np.floor(x) >= np.ceil(lower), x > lower)
+            logs = log_mass(number, lower, np.where(is_inside, np.minimum(x, upper), upper))
+            own = np.take_along_axis(np.broadcast_to(logs, (fit.states, *x.shape)), state, 0)[0]
+            return np.where(is_inside, own, -np.inf)
+
+        target = up_to(upper) + np.log(rng.random(lower.shape))
+        with np.errstate(invalid="ignore"):
+            return invert_where(lambda x: up_to(x) - target, low, high, whole, fit.censored)[0]
+
+    return draw
+
+
+def completer(fit: Fit, rng: np.random.Generator) -> Emit:
+    """Return a function from a draw and a path to the data, with what is inexact drawn."""
+    values, inexact = fit.observations[0], fit.inexact
+    if fit.parts.lags:
+        if fit.censored.any():
+            raise ValueError("censored values that later ones take as lags cannot be drawn.")
+        # A series' first values are not modelled, so a gap among them cannot be drawn either.
+        if (inexact & fit.leading.reshape(-1, *[1] * fit.support.event_ndim)).any():
+            raise ValueError(
+                f"a series has a gap among its first {fit.parts.lags} values, from which the rest "
+                "would be drawn. Begin it after that gap."
+            )
+        feed = feeder(fit.graph, fit.parts, np.arange(fit.axes.shape[-1]), values, rng)
+        return lambda number, path: feed(number, path, values, ~inexact)
+    emit = emitter(fit.graph, fit.parts, fit.axes.shape, rng)
+    within = _within_bounds(fit, rng) if fit.censored.any() else None
+
+    def complete(number: int, path: np.ndarray) -> np.ndarray:
+        filled = np.where(inexact, emit(number, path), values)
+        if within is None:
+            return filled
+        return np.where(fit.censored, within(number, path), filled).astype(values.dtype)
+
+    return complete
