@@ -22,7 +22,7 @@ lint: $(VENV)/installed-lint
 	$(VENV)/bin/mypy
 
 benchmark: $(PEERS)/installed
-	set -e; for name in $(or $(ARGS),hmm scaling posterior hsmm transitions population grids volatility); do $(PEERS)/bin/python benchmarks/$$name.py; done
+	set -e; for name in $(or $(ARGS),hmm scaling posterior hsmm transitions populations grids volatility); do $(PEERS)/bin/python benchmarks/$$name.py; done
 
 $(VENV)/bin/python $(PEERS)/bin/python:
 	$(PYTHON) -m venv $(@:/bin/python=)

@@ -4,7 +4,6 @@ import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from output import save
 
 import pmhmm
@@ -15,7 +14,7 @@ TRUTH["by_heat"] = [-1.0, 1.0]  # the warmer, the more they stay at rest and the
 
 def arguments(heat, step, spread, kappa, base, by_heat):
     """Return P and the emission of step length and turning angle."""
-    P = pmhmm.transitions.from_logits((base + pt.outer(heat, by_heat))[..., None])
+    P = pmhmm.transitions.from_logits((base + heat[:, None] * by_heat)[..., None])
     return P, pmhmm.Joint([pm.Gamma.dist(mu=step, sigma=spread), pm.VonMises.dist(0, kappa)])
 
 

@@ -35,6 +35,8 @@ MOVES = np.array(
         [0.02, 0.004, 0.14, 0.02, 3.68],
     ]
 )
+ORDER = np.argsort(SHARES[:, 0])  # as `relabel` will sort them
+SHARES, MOVES = SHARES[ORDER], MOVES[ORDER][:, ORDER]
 ELSEWHERE = ~np.eye(STATES, dtype=bool)
 LOGITS = np.log(MOVES / np.diag(MOVES)[:, None])[ELSEWHERE].reshape(STATES, -1)
 
@@ -65,13 +67,13 @@ def build_model(rows, shares):
 
 
 def pooled_start(rows, shares):
-    """Find the states on a few nights with one P, in order of the first band's parameter."""
+    """Find the states on a few nights with one P."""
     few = rows["night"].values < 12
     with pm.Model():
         P = pm.Dirichlet("P", 1 + 10 * np.eye(STATES))
         pmhmm.HMM("shares", P, emission(), series=rows["night"][few], observed=shares[few])
-        best = pmhmm.relabel(pmhmm.find_starts(12, random_seed=0)[0], by="a")
-    return {"a": best["a"][np.argsort(np.argsort(SHARES[:, 0]))], "spread": 0.3}
+        best = pmhmm.find_starts(12, random_seed=0)[0]
+    return {"a": best["a"], "spread": 0.3}
 
 
 if __name__ == "__main__":
@@ -79,8 +81,9 @@ if __name__ == "__main__":
     start = pooled_start(rows, shares)
     with build_model(rows, shares):
         began = time.perf_counter()
-        idata = pm.sample(300, tune=300, chains=2, initvals=start, random_seed=1)
+        idata = pm.sample(500, tune=300, chains=2, initvals=start, random_seed=1)
         print(f"Sampled {len(rows):,} simulated rows in {time.perf_counter() - began:.0f} s.")
+        idata = pmhmm.relabel(idata, by="a")
         time_in = pmhmm.occupancy(idata)  # (chain, draw, series, state)
 
     draws = idata.posterior

@@ -1,6 +1,7 @@
 """Hidden Markov, semi-Markov and state-space models as ordinary PyMC variables."""
 
 from pmhmm import datasets, dwell, transitions
+from pmhmm.batch.each import fit_each
 from pmhmm.distributions.hmm import HMM
 from pmhmm.distributions.hsmm import HSMM
 from pmhmm.distributions.joint import Joint
@@ -48,6 +49,7 @@ __all__ = [
     "dwell_times",
     "expected_transitions",
     "find_starts",
+    "fit_each",
     "forecast",
     "harmonics",
     "latent_path",

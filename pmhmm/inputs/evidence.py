@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
 
 from pmhmm.inputs.observed import Support, numbers_and_gaps
 from pmhmm.inputs.probabilities import element, first_where
-from pmhmm.inputs.probe import trial_values
+from pmhmm.inputs.probe import current_value, trial_values
 from pmhmm.ops.layout import Tensor
 
 
@@ -65,17 +66,16 @@ def read_censored(censored: Any, support: Support) -> dict[str, Tensor]:
     return {"censored[0]": lower, "censored[1]": upper}
 
 
-def is_censored(lower: Any, upper: Any) -> Any:
-    """Say where the bounds stand in for the value, in NumPy or PyTensor. Equal ones do not."""
-    isnan = pt.isnan if isinstance(lower, Variable) else np.isnan
-    return (isnan(lower) ^ isnan(upper)) | (lower < upper)
+def is_censored(lower: Tensor, upper: Tensor) -> Tensor:
+    """Say where the bounds stand in for the value. Equal ones do not."""
+    return (pt.isnan(lower) ^ pt.isnan(upper)) | (lower < upper)
 
 
 def check_cdfs(bounds: dict[str, Tensor], has_cdf: np.ndarray) -> None:
     """Refuse bounds for an emission with no cdf. Fixed ones may leave such a channel exact."""
-    lower, upper = bounds.values()
-    is_fixed = isinstance(lower, pt.TensorConstant) and isinstance(upper, pt.TensorConstant)
-    if (~has_cdf & (is_censored(lower.data, upper.data) if is_fixed else True)).any():
+    used = is_censored(*bounds.values())
+    is_fixed = all(isinstance(leaf, Constant) for leaf in graph_inputs([used]))
+    if not has_cdf.all() and (~has_cdf & (current_value(used) if is_fixed else True)).any():
         raise ValueError("censored needs the emission's cdf, which PyMC does not have.")
 
 
