@@ -44,7 +44,8 @@ if __name__ == "__main__":
         idata = pm.sample(chains=2, random_seed=1)
         print(az.summary(idata).to_string())
         recession = pmhmm.state_probs(idata).sel(state=STATES[:, 0] == 0).sum("state", skipna=False)
-        print("Years with a probable recession:", *growth.index[recession.values > 0.5].year.unique())
+        years = growth.index[recession.values > 0.5].year.unique()
+        print("Years with a probable recession:", *years)
 
         figure, axes = plt.subplots(2, figsize=(9, 5.6), layout="constrained")
         axes[0].fill_between(growth.index, recession, step="mid", color="#0072B2", linewidth=0)

@@ -49,6 +49,11 @@ def standard_normals(rng: Variable, shape: Any) -> pt.TensorVariable:
     return pt.random.normal(size=shape, rng=rng)
 
 
+def quotient(numerator: Any, denominator: pt.TensorVariable) -> pt.TensorVariable:
+    """Divide what may be a constant 0, on which PyTensor 2's rewrites would go round in circles."""
+    return numerator / denominator if _PYTENSOR_3 else numerator * denominator**-1
+
+
 def is_row_lookup(node: Apply) -> bool:
     """Whether a node with two inputs is `table[index]`, for a vector of integers."""
     name, index = type(node.op).__name__, node.inputs[1]

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pymc.distributions.mixture import MixtureRV
 from pytensor.gradient import disconnected_grad
 
+from pmhmm._compat import quotient
 from pmhmm.inputs.dists import central_value, guarded_logp, without_checks
 from pmhmm.ops.layout import Tensor
 from pmhmm.ops.survival import safe_log
@@ -74,8 +75,9 @@ def _normal(mu: Tensor, sigma: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Mirror the interval into the upper half, where `erfcx` cannot overflow."""
 
     def standard(x: Tensor) -> Tensor:
-        finite = (pt.switch(pt.isinf(x), 0.0, x) - mu) / sigma / np.sqrt(2)
-        return pt.switch(pt.isinf(x), pt.sign(x) * 1e100, finite)
+        x = x.astype("float64")
+        finite = quotient(pt.switch(pt.isinf(x), 0.0, x) - mu, sigma * np.sqrt(2))
+        return pt.switch(pt.isinf(x), pt.sign(x) * np.float64(1e100), finite)
 
     a, b = standard(lower), standard(upper)
     near, far = pt.switch(a + b > 0, a, -b), pt.switch(a + b > 0, b, -a)
@@ -137,7 +139,7 @@ def _of_counts(dist: Tensor, lower: Tensor, upper: Tensor, inner: Tensor) -> Ten
 def _of_a_tail(dist: Tensor, lower: Tensor, upper: Tensor, inner: Tensor) -> Tensor:
     """Integrate over the log of the distance from the centre, in which tails are exponential."""
     rises = ~pt.isinf(lower) & ((lower >= inner) | pt.isinf(upper))
-    start, width = pt.switch(rises, lower, upper), pt.minimum(upper - lower, 1e100)
+    start, width = pt.switch(rises, lower, upper), pt.minimum(upper - lower, np.float64(1e100))
     is_apart = abs(start - inner) > 1e-6 * pt.minimum(width, 1.0)
     distance = pt.switch(is_apart, abs(start - inner), 1.0)
 

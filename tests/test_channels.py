@@ -111,6 +111,14 @@ def test_a_channel_without_a_cdf_leaves_the_others_theirs():
     np.testing.assert_allclose(medians[0], [1, NAN])
 
 
+def test_columns_in_another_order_are_refused():
+    table = pd.DataFrame(Y, columns=list("abcd"))
+    with fixed_model(P, mixed(), table), pytest.raises(ValueError, match="in another order"):
+        pmhmm.viterbi({}, observed=table[list("abdc")])
+    with pytest.raises(ValueError, match="in another order"):
+        fixed_model(P, mixed(), table, {"t": range(5), "c": list("abdc")}, dims=("t", "c"))
+
+
 def test_draws_share_their_state():
     drawn = pm.draw(pmhmm.HMM.dist(P, mixed(), steps=20_000), random_seed=0)
     means, delta = np.array([law.mean() for law in LAWS]), reference.stationary(P)

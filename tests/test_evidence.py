@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import reference
+import xarray as xr
 from helpers import assert_gradient_is_right, fixed_model, posterior
 from scipy import special, stats
 
@@ -127,6 +128,26 @@ def test_known_states_steer_draws_and_residuals_and_do_not_outlive_their_data():
 def test_bad_evidence(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fixed_model(P, pm.Normal.dist([0, 1]), [1.0, 0.5, -1.0], **options)
+
+
+def test_new_data_are_held_against_their_bounds():
+    with pm.Model() as model:
+        y = pm.Data("data", [1.0, 2.0])
+        pmhmm.HMM("y", P, pm.Normal.dist([0, 1]), observed=y, censored=([0.5, 1.5], [1.5, 2.5]))
+        pm.set_data({"data": [101.0, 102.0]})
+    with pytest.raises(ValueError, match="outside its `censored` bounds"):
+        model.compile_logp()({})
+
+
+def test_labelled_options_follow_the_data():
+    y = xr.DataArray(np.zeros((3, 3)), {"t": range(3), "id": list("abc")})
+    known, coords = xr.full_like(y, -1), {"t": range(3), "id": list("abc")}
+    known.loc[2, "a"] = 1
+    with fixed_model(P, pm.Normal.dist([0, 3]), y, coords, dims=("id", "t"), known_states=known):
+        assert pmhmm.viterbi({}).values.tolist() == [[0, 0, 1], [0, 0, 0], [0, 0, 0]]
+    series = y.sel(id="a").to_pandas()
+    with pytest.raises(ValueError, match="known_states has the labels of observed in another"):
+        fixed_model(P, pm.Normal.dist([0, 3]), series, known_states=series[::-1])
 
 
 def test_censoring_needs_a_cdf():

@@ -156,6 +156,8 @@ def test_results_work_with_the_posterior_functions_and_arviz(plain, tmp_path):
     assert future.y.shape == (2, 5, 2)
     with plain.model_for("b"):
         assert pmhmm.viterbi(plain["b"])[0, 0, 1:].values.tolist() == [1, 1, 0]
+    with pytest.raises(ValueError, match="fitted to another series"):
+        pmhmm.viterbi(plain["b"], model=build())
     plain["a"].to_netcdf(str(tmp_path / "a.nc"), engine="h5netcdf")
     table = plain.diagnostics()
     assert list(table.index) == list(plain)

@@ -96,6 +96,8 @@ def test_stays_are_those_of_a_simulated_chain():
     [
         (np.full((2, 2), 0.5), 2, "for order 2 needs 3 state axes"),
         (np.full((2, 2, 2), 0.4), 2, "sums to 0.8"),
+        (np.full((2, 2, 2), 0.5), 1, "If its axes are earlier states, pass `order`"),
+        (pm.math.ones((2, 1, 1))[np.array([1, 1, 2, 2])], 1, "looks up matrix 2 of 2"),
         (np.full((2, 2), 0.5), 0, "order is 0"),
     ],
 )

@@ -148,6 +148,14 @@ def test_a_vector_autoregression_and_a_mixture():
         assert pm.draw(model["y"]).shape == data.shape
 
 
+def test_a_late_start_does_not_stop_another_series_forecast():
+    y = np.array([[NAN, NAN, 1, 2, 3], [1, 2, 3, NAN, NAN]])
+    with fixed_model(P, lambda past: pm.Normal.dist(past + 1, 1e-9), y, lags=1):
+        np.testing.assert_allclose(pmhmm.forecast({}, 1)["y"], [[4], [6]], atol=1e-6)
+        with pytest.raises(ValueError, match="no 1 exact values before it"):
+            pmhmm.sample_missing({})
+
+
 def test_more_series_than_it_was_made_for():
     dist = pmhmm.HMM.dist(P, switching, lags=2, steps=20)
     both = pm.logp(dist, Y.reshape(2, 20)).eval()
@@ -162,6 +170,9 @@ def test_more_series_than_it_was_made_for():
         (switching, {"lags": 0}, "lags is 0"),
         (switching, {"lags": 2, "series": list("aaaabb")}, "a series has only 2 rows"),
         (switching, {"lags": 2, "initial": [1, 2, 3]}, "needs 2 values"),
+        (lambda past: pm.Normal.dist(past - past.mean()), {"lags": 1}, "along the time axis"),
+        (plain, {"lags": 2, "censored": (Y[:6] - 1, Y[:6] + 1)}, "4 of 4 rows have a missing"),
+        (plain, {"lags": 2, "known_states": [1] + [-1] * 5}, "Use `init`"),
         (pm.Normal.dist(MU), {"initial": [1]}, "there are no `lags`"),
     ],
 )

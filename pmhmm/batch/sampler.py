@@ -112,5 +112,5 @@ class Sampler:
         idata.posterior.attrs.update(sampling_time=seconds, tuning_steps=settings.tune)
         if (observed := group(idata, "observed_data")) is not None:
             gappy = {name: v.where(v != GAP) for name, v in observed.items() if (v == GAP).any()}
-            set_group(idata, "observed_data", observed.assign(gappy))
+            set_group(idata, "observed_data", observed.assign(gappy).assign_attrs(pmhmm_fit_each=1))
         return idata

@@ -16,7 +16,7 @@ from pmhmm.inputs.observed import Support, fill_gaps
 from pmhmm.inputs.probe import known
 from pmhmm.inputs.shapes import Argument
 from pmhmm.intervals import log_interval
-from pmhmm.ops.checks import Rule
+from pmhmm.ops.checks import Rule, require
 from pmhmm.ops.layout import Shape, Tensor, broadcast, expanded, last_axis_first, lengths
 
 #: The lower and upper bounds of `censored`, or none.
@@ -182,6 +182,9 @@ class Emission:
         terms = pt.switch(gaps, 0.0, terms)
         if not bounds:
             return terms, rules
+        lower, upper = bounds
+        contradicts = (lower > upper) | (~gaps & ((filled < lower) | (filled > upper)))
+        terms = require(terms, ~contradicts, "An observation lies outside its `censored` bounds.")
         ends = (expanded(end, lengths(value)) for end in open_ends(*bounds))
         return pt.switch(is_censored(*bounds), self.by_state(log_interval, *ends)[0], terms), rules
 

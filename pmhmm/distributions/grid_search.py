@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from pmhmm._compat import quotient
 from pmhmm.distributions.links import LINKS, leaves_of
 from pmhmm.inputs.dists import central_value, evaluated, guarded_logp
 from pmhmm.inputs.probabilities import as_floats
@@ -123,7 +124,7 @@ def _guess_from_ar1(parts: "GridParts") -> _Guess:
     constant, phi, sigma = (parameters[name] for name in ("constant", "phi", "sigma"))
     if "regimes" in parameters or "init" in parameters:
         phi = pt.clip(phi, -0.995, 0.995)
-    mean, sd = constant / (1 - phi), sigma / pt.sqrt((1 - phi) * (1 + phi))
+    mean, sd = quotient(constant, 1 - phi), sigma / pt.sqrt((1 - phi) * (1 + phi))
     if "init" in parameters:
         mean, start_sd = _centre_and_sd(parameters["init"], "identity", pt.zeros(()))
         sd = pt.maximum(sd.max(), start_sd)

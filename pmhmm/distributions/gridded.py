@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pmhmm._compat import quotient
 from pmhmm.distributions.links import LINKS
 from pmhmm.distributions.markov import at_starts
 from pmhmm.distributions.parts import Parameters
@@ -170,7 +171,7 @@ class Gridded:
     def stationary_law(self, parameters: Parameters, starts: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and sd that an AR1's first values imply, which broadcast to (..., S)."""
         constant, phi, sigma = (at_starts(p, 1, starts)[..., 0] for p in self.ar1(parameters))
-        return constant / (1 - phi), sigma / pt.sqrt((1 - phi) * (1 + phi))
+        return quotient(constant, 1 - phi), sigma / pt.sqrt((1 - phi) * (1 + phi))
 
     def stationarity_rule(self, parameters: Parameters, starts: Tensor) -> Rule:
         """Return the condition for that law to exist."""

@@ -18,8 +18,10 @@ from pytensor.tensor.random.type import RandomType
 from pmhmm._compat import new_rng
 from pmhmm.distributions.emission import Emission
 from pmhmm.distributions.joint import read_emission
+from pmhmm.distributions.lag_checks import check_lags
 from pmhmm.distributions.lags import called_on_past, initial_values, read_lags
 from pmhmm.distributions.parts import Dynamics, Parameters, Parts
+from pmhmm.inputs.alignment import aligned, channel_labels, check_order
 from pmhmm.inputs.dists import is_distribution
 from pmhmm.inputs.errors import blaming
 from pmhmm.inputs.evidence import check_cdfs, check_within, read_censored, read_known_states
@@ -43,6 +45,7 @@ class Labels(NamedTuple):
 
     series: pd.Index | None = None  # None unless the data are in long format
     time: pd.Index | None = None
+    channels: Any = None
 
 
 class HiddenStateRV(SymbolicRandomVariable):
@@ -160,12 +163,17 @@ class HiddenStateDistribution(pm.Distribution):
         with blaming(f"{cls.__name__} {name!r}"):
             if observed is None:
                 return pm.Distribution.__new__(cls, name, *args, **options)
-            missing, dims = read_missing(options.get("missing")), convert_dims(options.get("dims"))
+            dims = convert_dims(options.get("dims"))
             if lags := read_lags(options.get("lags")):
                 support = called_on_past(emission(), lags, stated_shape(observed, dims))[0].support
             else:
                 support = read_emission(emission()).support
-            value = read_observed(observed, support, missing, dims)
+            for key in {"missing", "known_states", "censored"} & options.keys():
+                options[key] = aligned(key, options[key], observed, dims, support.event_ndim)
+            channels = channel_labels(observed, dims) if support.event_ndim else None
+            stated = pm.modelcontext(None).coords.get(dims[-1]) if dims else None
+            check_order("observed", channels, stated, "its last dim")
+            value = read_observed(observed, support, read_missing(options.get("missing")), dims)
             _check_stated_shape(value, dims, options.get("shape"))
             if dims is None and options.get("shape") is None and options.get("size") is None:
                 options["shape"] = lengths(value)
@@ -174,7 +182,8 @@ class HiddenStateDistribution(pm.Distribution):
         _restore_width(rv, value)
         if isinstance(rv.owner.op, HiddenStateRV):
             rv.owner.op.labels = rv.owner.op.labels._replace(
-                time=time_index(observed, support, dims)
+                time=time_index(observed, support, dims),
+                channels=stated if support.event_ndim and channels is None else channels,
             )
         return rv
 
@@ -233,6 +242,7 @@ class HiddenStateDistribution(pm.Distribution):
         if lags:
             filled = None if _value is None else fill_gaps(_value, flags, support)[0]
             options["initial"] = initial_values(initial, filled, lags, codes, now[-1], support)
+            check_lags(parts, _value)
         parameters = parameters | {
             key: fix_broadcasts(
                 parameters[key], len(argument.outer), now if argument.timed else now[:-1]

@@ -61,6 +61,15 @@ def called_on_past(
     raise errors[0]
 
 
+def check_lengths(codes: Tensor, steps: int | None, lags: int) -> None:
+    """Refuse a series that its lags would use up."""
+    for rows in trial_values(first_rows(codes)) if steps and lags else []:
+        if rows[-1] < steps and (shortest := np.diff([*rows, steps]).min()) <= lags:
+            raise ValueError(
+                f"lags is {lags}, but a series has only {shortest} rows. It needs more."
+            )
+
+
 def initial_values(
     initial: Any,
     observed: Tensor | None,
@@ -70,12 +79,8 @@ def initial_values(
     support: Support,
 ) -> Tensor:
     """Return what draws start from, (..., S or 1, p, *event): `initial`, the data, or zeros."""
+    check_lengths(codes, steps, lags)
     starts = first_rows(codes)
-    for rows in trial_values(starts) if steps else []:
-        if (shortest := np.diff([*rows, steps]).min()) <= lags:
-            raise ValueError(
-                f"lags is {lags}, but a series has only {shortest} rows. It needs more."
-            )
     if initial is None and observed is not None:
         every = (slice(None),) * (observed.ndim - support.event_ndim - 1)
         return observed[(*every, starts[:, None] + np.arange(lags))]

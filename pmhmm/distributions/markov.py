@@ -14,7 +14,7 @@ from pmhmm.inputs.shapes import Argument
 from pmhmm.kernels.dense import dense
 from pmhmm.ops.chain import Chain
 from pmhmm.ops.checks import Rule
-from pmhmm.ops.layout import Tensor, lengths
+from pmhmm.ops.layout import Tensor, lengths, static
 from pmhmm.ops.stationary import solve_stationary
 
 
@@ -89,10 +89,11 @@ class Markov:
         cls, P: Any, init: Any, starts: Tensor, long_format: bool
     ) -> tuple["Markov", Parameters]:
         """Check the user's arguments."""
-        P, trials = probabilities.transition_matrix(P)
+        P = probabilities.as_floats(P, "P")
+        own, (P, trials) = _split(P), probabilities.transition_matrix(P)
         states = probabilities.count_states(P)
         start, per_series = read_start(init, states, trials, "P", starts, long_format)
-        return cls(states, per_series), _split(P) | start
+        return cls(states, per_series), own | start
 
     @property
     def labelled(self) -> int | None:
@@ -105,6 +106,8 @@ class Markov:
     def arguments(self, parameters: Parameters) -> dict[str, Argument]:
         shape = lengths(parameters["P"])
         remark = "; the first is used only for the default `init`"
+        if len(shape) > 2 and len(set(static(shape[-3:]))) == 1:
+            remark += ". If its axes are earlier states, pass `order`"
         name, outer = (
             ("index", lengths(parameters["index"])) if "index" in parameters else ("P", shape[:-2])
         )
@@ -138,4 +141,9 @@ def _split(P: Tensor) -> Parameters:
     node = P.owner
     if node is None or P.ndim != 3 or len(node.inputs) != 2 or not is_row_lookup(node):
         return {"P": P}
-    return {"P": node.inputs[0], "index": node.inputs[1].astype("int64")}
+    (each, index), count = node.inputs, known_shape(node.inputs[0])[0]
+    for values in trial_values(index) if count else []:
+        if ((values >= count) | (-values > count)).any():
+            wrong = values[np.abs(values).argmax()]
+            raise ValueError(f"P looks up matrix {wrong} of {count}. They count from 0.")
+    return {"P": each, "index": index.astype("int64")}

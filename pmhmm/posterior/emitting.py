@@ -71,18 +71,30 @@ def _within_bounds(fit: Fit, rng: np.random.Generator) -> Emit:
     return draw
 
 
-def completer(fit: Fit, rng: np.random.Generator) -> Emit:
+def _check_can_feed(fit: Fit, only_the_end: bool) -> None:
+    """Refuse to draw from a value that is censored, or missing with nothing before it."""
+    lags, events = fit.parts.lags, fit.support.event_axes
+    inexact, censored = (cells.any(axis=events) for cells in (fit.inexact, fit.censored))
+    for own, bounded in zip(
+        *(np.split(x, fit.starts[1:], -1) for x in (inexact, censored)), strict=True
+    ):
+        is_whole = ~np.lib.stride_tricks.sliding_window_view(own, lags, -1).any(axis=-1)
+        # All that comes before the last run of exact values is forgotten by the end.
+        last = is_whole.shape[-1] - 1 - is_whole[..., ::-1].argmax(axis=-1, keepdims=True)
+        if (bounded & (np.arange(own.shape[-1]) > (last if only_the_end else -1))).any():
+            raise ValueError("censored values that later ones take as lags cannot be drawn.")
+        if not (is_whole.any(axis=-1) if only_the_end else is_whole[..., 0]).all():
+            raise ValueError(
+                f"a series has a gap with no {lags} exact values before it to draw it from. "
+                "Begin it after that gap; `series=` allows any start."
+            )
+
+
+def completer(fit: Fit, rng: np.random.Generator, only_the_end: bool = False) -> Emit:
     """Return a function from a draw and a path to the data, with what is inexact drawn."""
     values, inexact = fit.observations[0], fit.inexact
     if fit.parts.lags:
-        if fit.censored.any():
-            raise ValueError("censored values that later ones take as lags cannot be drawn.")
-        # A series' first values are not modelled, so a gap among them cannot be drawn either.
-        if (inexact & fit.leading.reshape(-1, *[1] * fit.support.event_ndim)).any():
-            raise ValueError(
-                f"a series has a gap among its first {fit.parts.lags} values, from which the rest "
-                "would be drawn. Begin it after that gap."
-            )
+        _check_can_feed(fit, only_the_end)
         feed = feeder(fit.graph, fit.parts, np.arange(fit.axes.shape[-1]), values, rng)
         return lambda number, path: feed(number, path, values, ~inexact)
     emit = emitter(fit.graph, fit.parts, fit.axes.shape, rng)

@@ -30,7 +30,7 @@ def _path(future: Future, panel: Panel, rng: np.random.Generator) -> np.ndarray:
 def _fed_back(future: Future, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Return each draw's path and values, where each series goes on from its last few values."""
     fit, lags, axis = future.fit, future.parts.lags, len(future.shape) - 1
-    complete = completer(fit, rng) if future.last_values(fit.inexact).any() else None
+    complete = completer(fit, rng, True) if future.last_values(fit.inexact).any() else None
     # Each series' steps are put after `lags` rows that hold its last values.
     step, series = (
         np.tile(np.arange(-lags, future.steps), len(fit.starts)),

@@ -12,6 +12,8 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pmhmm._compat import group
+from pmhmm.distributions.lags import check_lengths
+from pmhmm.inputs.alignment import channel_labels, check_order
 from pmhmm.inputs.evidence import is_censored, open_ends
 from pmhmm.inputs.observed import (
     NONE_MISSING,
@@ -64,6 +66,9 @@ class Subject:
             (self._value,) = self.graph.cut([self.model.rvs_to_values[self.rv]])
         if self._value is not None:
             self.parts = replace(self.parts, shape=self.parts.outer(self._value)).after(self._value)
+            check_lengths(self.parts.series, known(self.parts.shape)[-1], self.parts.lags)
+        if self._value is not None and not (self.is_new or data):
+            self._check_own_series(idata)
 
     def _check_origin(self, idata: Any) -> None:
         fitted = group(idata, "observed_data")
@@ -73,6 +78,18 @@ class Subject:
                 "Is it from another model?"
             )
         self.draws.warn_of_strangers()
+
+    def _check_own_series(self, idata: Any) -> None:
+        """A result of `fit_each` is for one series, and its model holds a placeholder."""
+        fitted = group(idata, "observed_data")
+        if not (fitted and self.name in fitted and "pmhmm_fit_each" in fitted.attrs):
+            return
+        theirs, (ours, _) = fitted[self.name].values, self.observations
+        if theirs.shape != ours.shape or not np.all((theirs == ours) | self.inexact):
+            raise ValueError(
+                "the result was fitted to another series than the model holds. Call inside "
+                "`with fits.model_for(label):`, or pass `observed=`."
+            )
 
     def _use(self, observed: Any, series: Any) -> None:
         """Put new data in place of the model's, and forget what else was known of those."""
@@ -97,6 +114,8 @@ class Subject:
         kind = pt.TensorType(values.dtype, (None,) * outer + values.shape[outer:])
         self._value = self.graph.stand_ins["observed"] = holding(values, kind)
         self.labels = self.labels._replace(time=time_index(observed, self.support, dims))
+        channels = channel_labels(observed, dims) if self.support.event_ndim else None
+        check_order("observed", channels, self.labels.channels, "the model's channels")
         self._new_labels = leading_indexes(observed, self.support, dims)
         if not self.graph.has_data:
             self._check_same_series(outer, series)
