@@ -54,6 +54,15 @@ def quotient(numerator: Any, denominator: pt.TensorVariable) -> pt.TensorVariabl
     return numerator / denominator if _PYTENSOR_3 else numerator * denominator**-1
 
 
+def logsumexp(logs: pt.TensorVariable, axis: int) -> pt.TensorVariable:
+    """`pt.logsumexp`, which in PyTensor 2 underflows unless the graph is rewritten."""
+    if _PYTENSOR_3:
+        return pt.logsumexp(logs, axis=axis)
+    largest = pytensor.gradient.disconnected_grad(logs.max(axis=axis, keepdims=True))
+    shift = pt.switch(pt.isinf(largest), 0.0, largest)
+    return shift.squeeze(axis) + pt.log(pt.exp(logs - shift).sum(axis=axis))
+
+
 def is_row_lookup(node: Apply) -> bool:
     """Whether a node with two inputs is `table[index]`, for a vector of integers."""
     name, index = type(node.op).__name__, node.inputs[1]

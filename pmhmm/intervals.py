@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pymc.distributions.mixture import MixtureRV
 from pytensor.gradient import disconnected_grad
 
-from pmhmm._compat import quotient
+from pmhmm._compat import logsumexp, quotient
 from pmhmm.inputs.dists import central_value, guarded_logp, without_checks
 from pmhmm.ops.layout import Tensor
 from pmhmm.ops.survival import safe_log
@@ -118,7 +118,7 @@ def _of_a_cell(dist: Tensor, lower: Tensor, upper: Tensor, inner: Tensor) -> Ten
 def _log_sum(terms: Tensor) -> Tensor:
     """Sum over the first axis, with a gradient of 0 if all are -inf."""
     some = (terms > -np.inf).any(axis=0)
-    return pt.switch(some, pt.logsumexp(pt.switch(some, terms, 0.0), axis=0), -np.inf)
+    return pt.switch(some, logsumexp(pt.switch(some, terms, 0.0), axis=0), -np.inf)
 
 
 def _of_counts(dist: Tensor, lower: Tensor, upper: Tensor, inner: Tensor) -> Tensor:

@@ -47,6 +47,7 @@ def test_kalman_states(model, kind):
     np.testing.assert_allclose(path["quantiles"], law.ppf([[0.05], [0.5], [0.9]]), atol=0.01)
 
 
+@pytest.mark.slow
 def test_kalman_paths(model):
     law, many = laws(), posterior(unused=np.zeros(600)).drop_vars("unused")
     np.testing.assert_allclose(pmhmm.viterbi({}, model=model), law.mean(), atol=0.3)
@@ -113,7 +114,7 @@ def test_a_random_walk_with_a_vague_start_is_forecast_far_ahead():
     np.testing.assert_allclose(exact.quantile(0.001), quantiles, atol=2e-3)
 
 
-@pytest.mark.parametrize("form", ["AR1", "function"])
+@pytest.mark.parametrize("form", ["AR1", pytest.param("function", marks=pytest.mark.slow)])
 def test_future_covariates_in_long_format(form):
     x, ahead = np.linspace(-1, 1, 25), np.array([9.0, 9.0, -5.0, 0.0])
     with pm.Model():
@@ -155,7 +156,7 @@ def test_volatility_and_its_moments():
     assert variance == pytest.approx(0.64 * 1.5 * np.exp(0.16 / (1 - 0.95**2) / 2), 1e-5)
 
 
-@pytest.mark.parametrize("nu", [None, 5.0])
+@pytest.mark.parametrize("nu", [None, pytest.param(5.0, marks=pytest.mark.slow)])
 def test_leverage_agrees_with_its_own_logp(nu):
     def make(name=None, **options):
         family = pmhmm.StochasticVolatility

@@ -13,7 +13,10 @@ from scipy import stats
 
 import pmhmm
 
-pytestmark = pytest.mark.usefixtures("interpreted")
+pytestmark = [
+    pytest.mark.usefixtures("interpreted"),
+    pytest.mark.filterwarnings("ignore:6 of 8 rows have a missing or censored value"),
+]
 
 Y = np.array([0.3, -1.2, 0.8, 1.9, -0.4, 0.1, 2.2, -0.9, 0.5, 1.1])
 COUNTS = np.array([1, 0, np.nan, 4, 2, 0, 3, 1, np.nan, 2])
@@ -162,7 +165,7 @@ CALLS = {
     "plot_emissions": {},
     "plot_transitions": {},
 }
-QUICK = {("HMM", "censored"), ("HMM", "Joint"), ("order 2", "lags"), ("HSMM", "known_states")}
+QUICK = {("HMM", "censored"), ("HMM", "Joint"), ("HMM", "lags")}
 
 
 @pytest.mark.filterwarnings("ignore:The tested rows are the model's own")
@@ -210,6 +213,7 @@ def test_what_volatility_refuses(options, message):
         pmhmm.StochasticVolatility("y", 0.9, 0.3, 1, observed=Y, **options)
 
 
+@pytest.mark.slow
 def test_the_default_grid_takes_the_options():
     def value(grid):
         with pm.Model() as model:

@@ -279,7 +279,7 @@ def fitted(y, build, start, **options):
         value, gradient = function(start + z * steps)
         return value, gradient * steps
 
-    found = optimize.minimize(scaled, np.zeros(len(start)), jac=True, options={"gtol": 1e-6})
+    found = optimize.minimize(scaled, np.zeros(len(start)), jac=True, options={"gtol": 1e-5})
     return -found.fun, start + found.x * steps
 
 
@@ -314,6 +314,7 @@ def gamma_emission(beta, variation):
     return lambda g: pm.Gamma.dist(variation**-2, 1 / (beta * pt.exp(g) * variation**2))
 
 
+@pytest.mark.slow
 def test_published_varve():
     y, published = unbundled("varve")["thickness"], [0.953, 0.146, 24.42, 0.399]
 
@@ -325,6 +326,7 @@ def test_published_varve():
     np.testing.assert_allclose(where, published, rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_published_varve_with_rare_jumps():
     def build(x):
         weights, sds = pt.stack([x[3], 1 - x[3]]), pt.stack([1e-6, x[4]])

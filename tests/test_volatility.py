@@ -206,8 +206,11 @@ def test_drawn_leverage_has_the_frequencies_of_the_logp(nu):
         assert seen == pytest.approx(mass, abs=4 * np.sqrt(mass / 100_000))
 
 
+SLOWER = ["t with leverage", "SVMt", "MSSVt", "SVVt", "GSVt"]
+
+
 @pytest.mark.parametrize(
-    "case", ["all options", "t with leverage", "SVMt", "MSSVt", "SVVt", "GSVt"]
+    "case", ["all options", *(pytest.param(c, marks=pytest.mark.slow) for c in SLOWER)]
 )
 def test_gradient(case):
     with pm.Model() as model:

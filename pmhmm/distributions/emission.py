@@ -184,9 +184,9 @@ class Emission:
             return terms, rules
         lower, upper = bounds
         contradicts = (lower > upper) | (~gaps & ((filled < lower) | (filled > upper)))
-        terms = require(terms, ~contradicts, "An observation lies outside its `censored` bounds.")
         ends = (expanded(end, lengths(value)) for end in open_ends(*bounds))
-        return pt.switch(is_censored(*bounds), self.by_state(log_interval, *ends)[0], terms), rules
+        terms = pt.switch(is_censored(*bounds), self.by_state(log_interval, *ends)[0], terms)
+        return require(terms, ~contradicts, "A value lies outside its `censored` bounds."), rules
 
     def size(self, shape: Shape, states: Any) -> Shape:
         """Return the batch shape at which a component has a value for every step and state."""

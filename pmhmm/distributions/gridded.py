@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmhmm._compat import quotient
+from pmhmm._compat import logsumexp, quotient
 from pmhmm.distributions.links import LINKS
 from pmhmm.distributions.markov import at_starts
 from pmhmm.distributions.parts import Parameters
@@ -38,7 +38,7 @@ class Moves(NamedTuple):
 
 
 def _normalised(logs: Tensor) -> tuple[Tensor, Tensor]:
-    total = pt.logsumexp(logs, axis=-1, keepdims=True)
+    total = logsumexp(logs, axis=-1)[..., None]
     return logs - total, total
 
 

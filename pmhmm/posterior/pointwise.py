@@ -74,7 +74,7 @@ def log_likelihood(
 
 def normal_score(below: np.ndarray, at: np.ndarray, above: np.ndarray, share: Any) -> np.ndarray:
     """Return Φ⁻¹(Pr(below) + share × Pr(at)) from their logs, using the smaller tail."""
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore"):  # a channel may have no cdf
         lower = np.logaddexp(below, np.log(share) + at)
         upper = np.logaddexp(above, np.log1p(-share) + at)
     return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
@@ -119,7 +119,8 @@ def residuals(fit: Fit, kind: str, discrete: str, average: bool, random_seed: An
     if average:
         masses = np.full((1, 3, *values.shape), -np.inf)
         for number in fit.numbers():
-            masses = np.logaddexp(masses, log_masses(number) - np.log(len(fit.draws)))
+            with np.errstate(invalid="ignore"):
+                masses = np.logaddexp(masses, log_masses(number) - np.log(len(fit.draws)))
     else:
         masses = fit.stack(log_masses)
     below, at, above = np.moveaxis(masses, 1, 0)
