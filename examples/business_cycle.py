@@ -4,12 +4,11 @@ The data are the quarterly real GDP of 1959 to 2009 that statsmodels ships, from
 Economic Analysis. So this needs `pip install statsmodels`.
 """
 
-import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
-from output import save
+from output import report, save
 from statsmodels.datasets import macrodata
 
 import pmhmm
@@ -42,7 +41,7 @@ if __name__ == "__main__":
     growth = load_growth()
     with build_model(growth):
         idata = pm.sample(chains=2, random_seed=1)
-        print(az.summary(idata).to_string())
+        report(idata)
         recession = pmhmm.state_probs(idata).sel(state=STATES[:, 0] == 0).sum("state", skipna=False)
         years = growth.index[recession.values > 0.5].year.unique()
         print("Years with a probable recession:", *years)

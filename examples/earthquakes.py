@@ -1,10 +1,9 @@
 """A three-state Poisson HMM for the yearly number of major earthquakes, 1900 to 2006."""
 
-import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-from output import save
+from output import report, save
 
 import pmhmm
 
@@ -29,7 +28,7 @@ def fit(seed):
 if __name__ == "__main__":
     with build_model():
         idata = fit(seed=1)
-        print(az.summary(idata).to_string())
+        report(idata)
 
         regimes = pmhmm.state_probs(idata)
         print("\nState probabilities", regimes.to_pandas().tail(3).round(2), sep="\n")

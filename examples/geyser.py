@@ -1,10 +1,9 @@
 """Waiting times between eruptions of Old Faithful: good starts, labels put in order, and checks."""
 
-import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-from output import save
+from output import report, save
 
 import pmhmm
 
@@ -30,7 +29,7 @@ def fit(seed):
 if __name__ == "__main__":
     with build_model():
         idata = fit(seed=1)
-        print(az.summary(idata).to_string())
+        report(idata)
 
         figure, axes = plt.subplot_mosaic("ab\ncd\nee", figsize=(11, 10), layout="constrained")
         pmhmm.plot_emissions(idata, bins=25, ax=axes["a"])

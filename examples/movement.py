@@ -1,10 +1,9 @@
 """Resting and travelling in four simulated animal tracks, with switching that follows the heat."""
 
-import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-from output import save
+from output import report, save
 
 import pmhmm
 
@@ -42,7 +41,7 @@ if __name__ == "__main__":
         )
         pmhmm.HMM("move", P, emission, series=animal, observed=moves, dims=("hour", "channel"))
         idata = pm.sample(chains=2, random_seed=1)
-        print(az.summary(idata).to_string())
+        report(idata)
         print("Simulated from", TRUTH)
 
         figure, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")

@@ -5,12 +5,11 @@ The recordings of Langrock (2011) are not public, so these are simulated from it
 
 import time
 
-import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
-from output import save
+from output import report, save
 
 import pmhmm
 
@@ -86,12 +85,11 @@ if __name__ == "__main__":
         idata = pmhmm.relabel(idata, by="a")
         time_in = pmhmm.occupancy(idata)  # (chain, draw, series, state)
 
+    report(idata, ["spread", "a", "usual"])
     draws = idata.posterior
-    r_hat = az.rhat(idata, var_names=["a", "usual", "spread"])
     for name, truth in {"a": SHARES, "usual": LOGITS, "spread": SPREAD}.items():
         mean, sd = draws[name].mean(("chain", "draw")), draws[name].std(("chain", "draw"))
-        off, mixed = float(abs((mean - truth) / sd).max()), float(r_hat[name].max())
-        print(f"{name}: at most {off:.1f} sd from the truth; R-hat at most {mixed:.2f}")
+        print(f"{name}: at most {float(abs((mean - truth) / sd).max()):.1f} sd from the truth")
     each = (
         draws["usual"].values[:, :, None]
         + draws["spread"].values[..., None, None, None] * draws["own"].values

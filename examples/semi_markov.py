@@ -4,7 +4,7 @@ import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-from output import save
+from output import report, save
 
 import pmhmm
 
@@ -38,7 +38,7 @@ if __name__ == "__main__":
 
     with models["HSMM"]:
         idata = fits["HSMM"]
-        print(az.summary(idata).to_string())
+        report(idata)
         print(pmhmm.check_grid(idata).attrs["advice"])
         figure, axes = plt.subplots(2, figsize=(9, 6.5), layout="constrained")
         pmhmm.plot_states(idata, ax=axes[0])

@@ -1,9 +1,8 @@
 """Stochastic volatility with heavy tails for the S&P 500: decoded, forecast and backtested."""
 
-import arviz as az
 import matplotlib.pyplot as plt
 import pymc as pm
-from output import save
+from output import report, save
 
 import pmhmm
 
@@ -23,7 +22,7 @@ if __name__ == "__main__":
     returns = pmhmm.datasets.sp500()
     with build_model(returns.iloc[:-TESTED]):
         idata = pm.sample(chains=2, random_seed=1)
-        print(az.summary(idata).to_string())
+        report(idata)
         print(pmhmm.check_grid(idata, draws=5).advice)
 
         # Each function runs the filter once for each draw, and a hundred are enough here.

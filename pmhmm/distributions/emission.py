@@ -37,7 +37,8 @@ _COUNTS = (
 )
 
 
-def _is_count(dist: Tensor) -> bool:
+def is_count(dist: Tensor) -> bool:
+    """Whether it is known to be of whole numbers from 0 up."""
     op = dist.owner.op
     if isinstance(op, _COUNTS):
         return True
@@ -49,7 +50,7 @@ def _is_count(dist: Tensor) -> bool:
 
 def _are_counts(dists: list[Tensor]) -> bool:
     spread = [dist for dist in dists if not isinstance(dist.owner.op, pm.DiracDelta)]
-    return bool(spread) and all(map(_is_count, spread))
+    return bool(spread) and all(map(is_count, spread))
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from pmhmm.inputs.dists import resized
 from pmhmm.inputs.series import ONE_SERIES, first_rows
 from pmhmm.inputs.shapes import Argument
 from pmhmm.ops.checks import obeying
-from pmhmm.ops.grids import Recurrence
 from pmhmm.ops.layout import Tensor, lengths, static, substituted
 from pmhmm.ops.loops import looped
+from pmhmm.ops.recurrence import Recurrence
 from pmhmm.ops.stationary import solve_stationary
 
 if TYPE_CHECKING:

@@ -46,6 +46,7 @@ class Labels(NamedTuple):
     series: pd.Index | None = None  # None unless the data are in long format
     time: pd.Index | None = None
     channels: Any = None
+    categories: pd.Index | None = None  # what the values 0, 1, ... stand for
 
 
 class HiddenStateRV(SymbolicRandomVariable):
@@ -129,8 +130,7 @@ def _logp(op: HiddenStateRV, values: Any, *inputs: Variable, **_: Any) -> Tensor
             leading = (None,) * (len(parts.shape) - 1)
             for argument in parts.dynamics.arguments(parts.parameters).values():
                 argument.check((*leading, steps))
-    chain, log_density, shape = parts.given(value)
-    return chain.logp(log_density, shape)
+    return parts.logp(value)
 
 
 @_support_point.register(HiddenStateRV)
@@ -230,27 +230,41 @@ class HiddenStateDistribution(pm.Distribution):
         if known_states is not None:
             options["known_states"] = read_known_states(known_states, dynamics.labelled)
         parts = kind(dynamics, parameters, emission, (), codes, flags, options, lags)
-        outer = data_shape(
-            parts.arguments(), emission.event_shape, shape=shape, size=size, steps=steps
+        parts = cls._shaped(parts, names, initial, _value, steps=steps, shape=shape, size=size)
+        if lags:
+            check_lags(parts, _value)
+        return cls.variable.build(parts, Labels(names))
+
+    @staticmethod
+    def _shaped(
+        parts: Parts, names: pd.Index | None, initial: Any, value: Tensor | None, **stated: Any
+    ) -> Parts:
+        """Give the parts the data's shape, and the values that a draw's lags start from."""
+        support, codes, lags, options = (
+            parts.emission.support,
+            parts.series,
+            parts.lags,
+            parts.options,
         )
+        outer = data_shape(parts.arguments(), parts.emission.event_shape, **stated)
         now = known(outer)
         parts.check_against(now)
         if names is not None and known_shape(codes) == (1,) and now[-1] not in (1, None):
             raise ValueError(f"series has one label but the data have {now[-1]} rows.")
-        if _value is not None and parts.bounds:
-            check_within(_value, parts.bounds, cell_gaps(_value, flags, support))
+        if value is not None and parts.bounds:
+            check_within(value, parts.bounds, cell_gaps(value, parts.missing, support))
         if lags:
-            filled = None if _value is None else fill_gaps(_value, flags, support)[0]
-            options["initial"] = initial_values(initial, filled, lags, codes, now[-1], support)
-            check_lags(parts, _value)
-        parameters = parameters | {
+            filled = None if value is None else fill_gaps(value, parts.missing, support)[0]
+            first = initial_values(initial, filled, lags, codes, now[-1], support)
+            options = options | {"initial": first}
+        parameters = parts.parameters | {
             key: fix_broadcasts(
-                parameters[key], len(argument.outer), now if argument.timed else now[:-1]
+                parts.parameters[key], len(argument.outer), now if argument.timed else now[:-1]
             )
-            for key, argument in dynamics.arguments(parameters).items()
-            if not is_distribution(parameters[key]) or parameters[key].name
+            for key, argument in parts.dynamics.arguments(parts.parameters).items()
+            if not is_distribution(parts.parameters[key]) or parts.parameters[key].name
         }
-        return cls.variable.build(replace(parts, parameters=parameters, shape=outer), Labels(names))
+        return replace(parts, parameters=parameters, shape=outer, options=options)
 
 
 def _steps_in(codes: Tensor, shape: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 from pmhmm.distributions.hidden import HiddenStateDistribution, HiddenStateRV
 from pmhmm.distributions.higher_order import HigherOrder
 from pmhmm.distributions.markov import Markov
+from pmhmm.distributions.parts import Dynamics, Parameters
 from pmhmm.inputs.errors import blaming
 from pmhmm.inputs.series import first_rows, read_series
 from pmhmm.ops.layout import Tensor
@@ -16,6 +17,16 @@ class HMMRV(HiddenStateRV):
     """The Op behind `HMM`."""
 
     _print_name = ("HMM", "\\operatorname{HMM}")
+
+
+def read_chain(P: Any, init: Any, order: int, series: Any) -> tuple[Dynamics, Parameters]:
+    """Check the arguments that make a Markov chain of any order."""
+    if isinstance(order, bool) or not isinstance(order, int | np.integer) or order < 1:
+        raise ValueError(f"order is {order!r}, but must be a whole number of at least 1.")
+    starts = first_rows(read_series(series)[0])
+    if order == 1:
+        return Markov.read(P, init, starts, series is not None)
+    return HigherOrder.read(P, init, order, starts, series is not None)
 
 
 class HMM(HiddenStateDistribution):
@@ -94,13 +105,5 @@ class HMM(HiddenStateDistribution):
     ) -> Tensor:
         """Return an unnamed HMM. The arguments are those of the class."""
         with blaming("HMM"):
-            codes, names = read_series(series)
-            if isinstance(order, bool) or not isinstance(order, int | np.integer) or order < 1:
-                raise ValueError(f"order is {order!r}, but must be a whole number of at least 1.")
-            starts = first_rows(codes)
-            dynamics: Markov | HigherOrder
-            if order == 1:
-                dynamics, parameters = Markov.read(P, init, starts, series is not None)
-            else:
-                dynamics, parameters = HigherOrder.read(P, init, order, starts, series is not None)
-            return cls._unnamed(dynamics, parameters, emission, (codes, names), **kwargs)
+            dynamics, parameters = read_chain(P, init, order, series)
+            return cls._unnamed(dynamics, parameters, emission, read_series(series), **kwargs)

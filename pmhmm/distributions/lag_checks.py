@@ -28,7 +28,8 @@ def _check_rows_apart(parts: Parts) -> None:
 
 def check_lags(parts: Parts, value: Tensor | None) -> None:
     """Refuse an emission that mixes rows, and point out data that the lags make useless."""
-    _check_rows_apart(parts)
+    if "past" in parts.parameters:
+        _check_rows_apart(parts)
     if value is None:
         return
     leading = parts.leading_rows(parts.outer(value)[-1])

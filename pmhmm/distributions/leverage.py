@@ -14,10 +14,10 @@ import pytensor.tensor as pt
 from pmhmm._compat import new_rng, standard_normals
 from pmhmm.distributions.grid_parts import GridParts
 from pmhmm.inputs.observed import fill_gaps
-from pmhmm.inputs.series import first_rows
+from pmhmm.inputs.series import first_rows, last_rows
 from pmhmm.kernels.gaussian import Gaussian
 from pmhmm.ops.chain import Chain
-from pmhmm.ops.layout import Shape, Tensor, lengths
+from pmhmm.ops.layout import Shape, Tensor, lengths, rolled
 from pmhmm.ops.logarithm import positive_log1p
 
 # A t's normal score is w = sign √(ν log(1 + t² / ν)) times a smooth ratio, which is interpolated in
@@ -48,11 +48,6 @@ def _from_normal_score(score: Tensor, nu: Tensor) -> Tensor:
     return pt.sign(score) * pt.sqrt(nu * (1 / share - 1))
 
 
-def _rolled(values: Tensor, axis: int, shift: int) -> Tensor:
-    steps = lengths(values)[axis]
-    return pt.take(values, (pt.arange(steps) - shift) % steps, axis=axis)
-
-
 @dataclass(frozen=True)
 class LeveragedParts(GridParts):
     """An AR1 with a further parameter `rho`, and a normal or Student t emission."""
@@ -80,11 +75,11 @@ class LeveragedParts(GridParts):
         chain, log_density, shape = super().given(value)
         if "x" in self.parameters:
             scores, gaps = self.scores(value)
-            chain = self.chain_after(chain, _rolled(scores, -2, 1), _rolled(gaps, -2, 1))
+            chain = self.chain_after(chain, rolled(scores, -2, 1), rolled(gaps, -2, 1))
         return chain, log_density, shape
 
-    def carried(self, value: Tensor) -> list[Tensor]:
-        lasts = pt.concatenate([first_rows(self.series)[1:], value.shape[-1:]]) - 1
+    def carried(self, value: Tensor, before: Sequence[Tensor] = ()) -> list[Tensor]:
+        lasts = last_rows(self.series, value.shape[-1])
         return [pt.take(each, lasts, axis=-2) for each in self.scores(value)]
 
     def chain_ahead(self, carried: Sequence[Tensor]) -> Chain:
@@ -94,10 +89,10 @@ class LeveragedParts(GridParts):
 
     def emitted_at(self, g: Tensor, regime: Tensor) -> Tensor:
         constant, phi, sigma = (p[..., 0] for p in self.dynamics.ar1(self.parameters))
-        shocks = (g - constant - phi * _rolled(g, -1, 1)) / sigma
+        shocks = (g - constant - phi * rolled(g, -1, 1)) / sigma
         rho = pt.broadcast_to(self.parameters["rho"], lengths(g))
         rho, shocks = (
-            _rolled(values, -1, -1)
+            rolled(values, -1, -1)
             for values in (rho[..., first_rows(self.series)].set(0.0), shocks)
         )
         score = rho * shocks + pt.sqrt(1 - rho**2) * standard_normals(new_rng(), lengths(g))

@@ -154,6 +154,8 @@ class Parts:
 
     def lacks_past(self, value: Tensor) -> Tensor:
         """Say which rows' densities are left out because a lag is not known exactly, (..., T)."""
+        if not self.lags:
+            return pt.constant(np.False_)
         inexact = self.inexact(value).any(axis=self.emission.support.event_axes)
         return past_of(inexact, self.lags, 0).any(axis=-1) | self.leading_rows(
             self.outer(value)[-1]
@@ -188,8 +190,17 @@ class Parts:
             log_density = pt.switch(self.ruled_out(shape), -np.inf, log_density)
         return replace(chain, rules=[*chain.rules, *rules]), log_density, shape
 
-    def carried(self, value: Tensor) -> list[Tensor]:
-        """Return what the moves after each series' end take from its data."""
+    def logp(self, value: Tensor) -> Tensor:
+        """Return log p(`value`), shape (...)."""
+        chain, log_density, shape = self.given(value)
+        return chain.logp(log_density, shape)
+
+    def by_step(self) -> list[Tensor]:
+        """Return what decides the move into each step from that row alone, with time last."""
+        return [pt.atleast_2d(replace(self, lags=0).chain().table).swapaxes(-1, -2)]
+
+    def carried(self, value: Tensor, before: Sequence[Tensor] = ()) -> list[Tensor]:
+        """Return what the steps after each series' end take from it, and from any `before`."""
         return []
 
     def chain_ahead(self, carried: Sequence[Tensor]) -> Chain:
@@ -227,7 +238,7 @@ class Parts:
         )
         return pt.moveaxis(windows[(slice(None), *every, 0)], 0, axis)
 
-    def _from_initial(self, path: Tensor) -> tuple[Tensor, Tensor]:
+    def from_initial(self, path: Tensor) -> tuple[Tensor, Tensor]:
         """Return `initial` laid along the rows, and which rows those are."""
         steps, event_ndim = self.shape[-1], self.emission.support.event_ndim
         age, initial = ages(first_rows(self.series), steps), self.options["initial"]
@@ -252,7 +263,7 @@ class Parts:
         path = self._path(noise, chain, chain.checked_panel(self.shape))
         if not self.lags:
             return self.emitted(path)
-        return self.fed_back(path, pt.arange(self.shape[-1]), *self._from_initial(path))
+        return self.fed_back(path, pt.arange(self.shape[-1]), *self.from_initial(path))
 
     def typical(self) -> Tensor:
         """Return support points along the median move from each state: a path it can take."""

@@ -80,11 +80,11 @@ def without_checks(logp: Tensor) -> tuple[Tensor, list[Rule]]:
 def _dirichlet_logp(a: Tensor, value: Tensor, size: int) -> Tensor:
     """Term by term, so that the loop is over time and not over a few parts of a whole."""
     logs, possible = pt.log(pt.maximum(value, 0)), ((value >= 0) & (value <= 1)).all(axis=-1)
-    logs = pt.switch(pt.eq(value, 0), -1e300, logs)
+    logs = pt.switch(pt.eq(value, 0), np.float64(-1e300), logs)
     terms = pt.add(*((a[..., n] - 1) * logs[..., n] for n in range(size)))
     logp = terms + (pt.gammaln(a.sum(axis=-1)) - pt.gammaln(a).sum(axis=-1))
     return check_parameters(
-        pt.switch(possible & (abs(terms) < 1e280), logp, -np.inf), a > 0, msg="a > 0"
+        pt.switch(possible & (abs(terms) < np.float64(1e280)), logp, -np.inf), a > 0, msg="a > 0"
     )
 
 

@@ -123,6 +123,13 @@ def _check(values: np.ndarray, gaps: np.ndarray, flagged: np.ndarray, support: S
             raise ValueError(f"{at} is partly missing. {_PARTLY_MISSING}")
 
 
+def checked_values(observed: Any, support: Support) -> tuple[np.ndarray, np.ndarray]:
+    """Like `numbers_and_gaps`, for data that must suit an emission."""
+    values, gaps = numbers_and_gaps(observed)
+    _check(values, gaps, np.zeros_like(gaps), support)
+    return values, gaps
+
+
 def read_missing(missing: Any) -> Tensor:
     """Return `missing=` as a boolean tensor."""
     if missing is None:

@@ -82,16 +82,16 @@ def count_states(P: Tensor) -> int | None:
     return known_shape(P)[-1] or known_shape(P)[-2]
 
 
-def initial_distribution(value: Any, states: int | None) -> Tensor:
+def initial_distribution(value: Any, states: int | None, name: str = "init") -> Tensor:
     """Return a checked (..., K) tensor."""
-    init = as_floats(value, "init")
+    init = as_floats(value, name)
     shape = known_shape(init)
     if init.ndim < 1 or (states and shape[-1] not in (None, states)):
+        count = f" but there are {states} states" if states else ""
         raise ValueError(
-            f"init has shape {shape} but there are {states} states. "
-            "It needs one probability per state on its last axis."
+            f"{name} has shape {shape}{count}. It needs one probability per state on its last axis."
         )
-    _check_sums(init, "init", is_matrix=False)
+    _check_sums(init, name, is_matrix=False)
     return init
 
 

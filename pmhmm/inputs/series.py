@@ -50,3 +50,8 @@ def first_rows(codes: Tensor) -> Tensor:
     if isinstance(codes, Constant):
         return pt.constant(np.flatnonzero(np.r_[True, codes.data[1:] != codes.data[:-1]]))
     return pt.concatenate([ONE_SERIES, pt.flatnonzero(pt.neq(codes[1:], codes[:-1])) + 1])
+
+
+def last_rows(codes: Tensor, steps: Any) -> Tensor:
+    """Return the row at which each series ends, (S,)."""
+    return pt.concatenate([first_rows(codes)[1:], pt.as_tensor([steps], dtype="int64")]) - 1

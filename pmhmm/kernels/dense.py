@@ -25,6 +25,12 @@ class SmallDense(NamedTuple):
     lanes: tuple[int, ...]
 
 
+class LogDense(NamedTuple):
+    """As `Dense`, for moves so improbable that they have to be given as logarithms."""
+
+    states: int
+
+
 def dense(states: int | None) -> Dense | SmallDense:
     """Return the fastest structure for that many states, or for any if None."""
     if states is not None and states <= _MOST_LANES:
@@ -201,3 +207,17 @@ def _collect_in_lanes(
     chain: SmallDense, left: Pointer, right: Pointer, out: Pointer, stride: int
 ) -> None:
     scatter(out, stride, load(left, chain.lanes) * load(right, chain.lanes))
+
+
+seam.inherit(LogDense, Dense, seam.dimensions, seam.edges, seam.mixes, seam.predict, seam.reverse)
+seam.inherit(LogDense, Dense, seam.pull_back, seam.add_gradient, seam.weigh, seam.collect)
+
+
+@seam.sized.register(LogDense)
+def _sized_in_logs(chain: LogDense, states: int) -> LogDense:
+    return LogDense(states)
+
+
+@seam.is_logarithmic.register(LogDense)
+def _is_logarithmic(chain: LogDense) -> bool:
+    return True

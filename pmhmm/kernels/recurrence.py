@@ -1,4 +1,4 @@
-"""A first-order linear recurrence, by which an autoregression is simulated."""
+"""A first-order linear recurrence."""
 
 import numpy as np
 

@@ -13,9 +13,10 @@ from pmhmm.kernels.decode import decode
 from pmhmm.kernels.simulate import simulate
 from pmhmm.kernels.structure import Structure, dimensions, general
 from pmhmm.ops.checks import Rule, obeying, require
+from pmhmm.ops.fused import NO_WEIGHTS
 from pmhmm.ops.kernel_op import KernelOp
-from pmhmm.ops.layout import Shape, Tensor, broadcast, expanded, flatten_leading, lengths
-from pmhmm.ops.likelihood import NO_WEIGHTS, Likelihood
+from pmhmm.ops.layout import Shape, Tensor, broadcast, expanded, flatten_leading, lengths, positions
+from pmhmm.ops.likelihood import Likelihood
 
 
 class Panel(NamedTuple):
@@ -53,16 +54,6 @@ class Decode(KernelOp):
         return shapes[-2:]
 
 
-def _positions(shape: Shape, repeats: tuple[bool, ...]) -> Tensor:
-    """Number the elements of an array that has `shape`, except for 1 where it repeats."""
-    positions = pt.zeros((1,) * len(shape), dtype="int64")
-    for axis, (size, repeated) in enumerate(zip(shape, repeats, strict=True)):
-        if not repeated:
-            along = ["x" if n != axis else 0 for n in range(len(shape))]
-            positions = positions * size + pt.arange(size, dtype="int64").dimshuffle(along)
-    return positions
-
-
 @dataclass(frozen=True)
 class Chain:
     """A Markov chain on M cells for data of shape (..., T), with S series along the time axis."""
@@ -74,7 +65,7 @@ class Chain:
     rules: list[Rule]
     # So many rows before each start are laid out as a series of their own, which has no densities.
     lead: int = 0
-    # If `table` is `distinct[index]`, those two: (N, W) and (T,). Then it is never computed.
+    # If `table` is `distinct[index]`, those two: (N, W) and (..., T). Then it is never computed.
     shared: tuple[Tensor, Tensor] | None = None
 
     def data_shape(self, *shapes: Shape) -> Shape:
@@ -88,7 +79,7 @@ class Chain:
         per_series = (*batch, *lengths(self.starts))
         table, which = self._moves(shape, per_series)
         init = pt.broadcast_to(self.init, (*per_series, lengths(self.init)[-1]))
-        starts = _positions((*batch, 1), (False,) * len(batch) + (True,)) * steps + self.starts
+        starts = positions((*batch, 1), (False,) * len(batch) + (True,)) * steps + self.starts
         init, starts = flatten_leading(init, 1), starts.ravel()
         if self.lead:
             init, starts = init.repeat(2, axis=0), (starts[:, None] - [self.lead, 0]).ravel()
@@ -98,7 +89,7 @@ class Chain:
         message = "A P that varies needs one matrix for each step and series of the data."
         if self.shared:
             table, index = self.shared
-            index = require(index, pt.eq(index.shape[0], shape[-1]), message)
+            index = require(index, pt.eq(index.shape[-1], shape[-1]), message)
             return table, expanded(pt.switch(index < 0, index + table.shape[0], index), shape)
         table = pt.atleast_Nd(self.table, n=len(shape) + 1)
         repeated = table.type.broadcastable[:-1]
@@ -106,7 +97,7 @@ class Chain:
         fits = [pt.eq(own, wanted) for own, wanted, repeats in sizes if not repeats]
         table = require(table, fits, message) if fits else table
         each = (*per_series[:-1], per_series[-1] * (2 if self.lead else 1))
-        which = pt.broadcast_to(_positions(shape, repeated), each if repeated[-1] else shape)
+        which = pt.broadcast_to(positions(shape, repeated), each if repeated[-1] else shape)
         return flatten_leading(table, 1), which
 
     def densities(self, log_emission: Tensor, shape: Shape) -> Tensor:

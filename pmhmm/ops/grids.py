@@ -6,8 +6,7 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 
 from pmhmm.kernels import search
-from pmhmm.kernels.recurrence import recurrence
-from pmhmm.ops.kernel_op import GradientOp, KernelOp
+from pmhmm.ops.kernel_op import KernelOp
 
 
 class _StepFunction(KernelOp):
@@ -41,10 +40,3 @@ class SearchStep(_StepFunction):
 
     kernel = search.search_step
     input_dtypes = ("float64",) * 7 + ("int64", "float64", "int64")
-
-
-class Recurrence(GradientOp):
-    """(R,) shocks and slopes to a path."""
-
-    kernel = recurrence
-    input_dtypes = ("float64", "float64")

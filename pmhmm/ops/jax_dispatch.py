@@ -13,9 +13,12 @@ from pmhmm.kernels.gaussian import Gaussian, log_moves
 from pmhmm.kernels.uniformisation import EXTRA_TERMS, SLOWEST, SQUARINGS
 from pmhmm.ops.chain import Simulate
 from pmhmm.ops.checks import InputCheck
-from pmhmm.ops.grids import BeginSearch, Recurrence
+from pmhmm.ops.convolution import Convolution, ConvolutionAndGradient
+from pmhmm.ops.grids import BeginSearch
+from pmhmm.ops.kernel_op import KernelOp
 from pmhmm.ops.likelihood import Likelihood, LikelihoodAndGradient
 from pmhmm.ops.products import RunningProducts, RunningProductsGradient
+from pmhmm.ops.recurrence import Recurrence
 from pmhmm.ops.stationary import Stationary, StationaryGradient
 from pmhmm.ops.survival import LogSurvival, LogSurvivalGradient
 from pmhmm.ops.uniformisation import Exponentials, ExponentialsGradient
@@ -223,6 +226,60 @@ def _recurrence(op: Recurrence, **_: Any) -> Callable[..., Any]:
         return (current[0] + current[1] * last,) * 2
 
     return lambda shocks, slopes: jax.lax.scan(step, 0.0, (shocks, slopes))[1]
+
+
+def _log_convolution(
+    tables: Array, rows: Array, limits: Array, slopes: Array, totals: Array
+) -> Array:
+    k = jnp.arange(tables.shape[1])
+
+    def times(count: Array, slope: Array) -> Array:
+        return jnp.where(count > 0, count * slope[:, None], 0.0)
+
+    def log_sum(logs: Array) -> Array:
+        shift = jax.lax.stop_gradient(jnp.nan_to_num(logs.max(axis=-1), neginf=0.0))
+        return shift + _log(jnp.exp(logs - shift[..., None]).sum(axis=-1))
+
+    def joined(left: Array, right: Array, total: Array) -> Array:
+        rest = total[..., None] - k
+        return log_sum(jnp.where(rest >= 0, left + right[jnp.maximum(rest, 0)], -jnp.inf))
+
+    def one_case(rows: Array, limits: Array, slopes: Array, total: Array) -> Array:
+        rest = limits[:, None] - k
+        falling = tables[rows[:, 1:], jnp.clip(rest, 0, len(k) - 1)]
+        logs = tables[rows[:, 0]] + jnp.where(rows[:, 1:] >= 0, falling, 0.0)
+        logs = logs + times(k, slopes[:, 0]) + times(rest, slopes[:, 1])
+        earlier, *middle, last = jnp.where(rest >= 0, logs, -jnp.inf)
+        for each in middle:
+            earlier = joined(earlier, each, k)
+        return joined(earlier, last, total)
+
+    return jax.vmap(one_case)(rows, limits, slopes, totals)
+
+
+@jax_funcify.register(Convolution)
+@jax_funcify.register(ConvolutionAndGradient)
+def _convolution(op: Convolution | ConvolutionAndGradient, **_: Any) -> Callable[..., Any]:
+    def evaluate(
+        tables: Array, rows: Array, limits: Array, slopes: Array, totals: Array, weights: Array
+    ) -> tuple[Array, ...]:
+        def logs(tables: Array, slopes: Array) -> Array:
+            return _log_convolution(jnp.asarray(tables), rows, limits, slopes, totals)
+
+        if isinstance(op, Convolution):
+            return logs(tables, slopes), tables, slopes
+        value, pullback = jax.vjp(logs, tables, slopes)
+        return value, *pullback(jnp.where(jnp.isfinite(value), weights, 0.0))
+
+    return evaluate
+
+
+@jax_funcify.register(KernelOp)
+def _refuse(op: KernelOp, **_: Any) -> None:
+    raise NotImplementedError(
+        f"This model needs pmhmm's {op}, which has no JAX form. Sample with PyMC's own NUTS or "
+        "nutpie's Numba backend."
+    )
 
 
 @jax_funcify.register(BeginSearch)

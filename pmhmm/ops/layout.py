@@ -50,6 +50,25 @@ def flatten_leading(tensor: Tensor, kept: int) -> Tensor:
     return tensor.reshape((-1, *lengths(tensor)[tensor.ndim - kept :]))
 
 
+def positions(shape: Shape, repeats: tuple[bool, ...] | None = None) -> Tensor:
+    """Number the elements of an array that has `shape`, except for 1 where it repeats."""
+    repeats = tuple(size == 1 for size in static(shape)) if repeats is None else repeats
+    numbers = pt.zeros((1,) * len(shape), dtype="int64")
+    for axis, (size, repeated) in enumerate(zip(shape, repeats, strict=True)):
+        if not repeated:
+            along = ["x" if n != axis else 0 for n in range(len(shape))]
+            numbers = numbers * size + pt.arange(size, dtype="int64").dimshuffle(along)
+    return numbers
+
+
+def rolled(values: Tensor, axis: int, shift: int) -> Tensor:
+    """Move values that many places on along an axis, and round its end."""
+    if values.ndim < -axis or values.type.shape[axis] == 1:
+        return values
+    steps = lengths(values)[axis]
+    return pt.take(values, (pt.arange(steps) - shift) % steps, axis=axis)
+
+
 def substituted(tensors: list[Tensor], swaps: dict[Tensor, Tensor]) -> list[Tensor]:
     """Rebuild graphs with some variables replaced. Unlike `graph_replace`, lengths may change."""
     new = dict(swaps)

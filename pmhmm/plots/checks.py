@@ -88,7 +88,9 @@ def plot_emissions(
     densities, ax = _weighted_densities(one, grid), canvas.new_axes(ax, (7, 3.8))
     ax.hist(values, bins, density=True, color="#DDDDDD", edgecolor="white", label="data")
     styles = zip(canvas.state_colours(fit.states), canvas.state_names(fit.state_axis), strict=True)
-    for k, (colour, name) in enumerate(() if fit.is_gridded else styles):
+    for k, (colour, name) in enumerate(
+        styles if fit.parts.dynamics.labelled and not fit.is_gridded else ()
+    ):
         marker = canvas.state_marker(k) if discrete and len(grid) < 70 else None
         ax.plot(grid, densities[k], color=colour, marker=marker, markersize=4, label=name)
     ax.plot(grid, densities.sum(axis=0), "--", color=canvas.DATA, linewidth=1, label="total")

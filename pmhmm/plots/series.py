@@ -5,13 +5,15 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from pmhmm.distributions.counts.driven import DrivenParts
 from pmhmm.plots import canvas
 from pmhmm.plots.canvas import OneSeries, Select
 from pmhmm.plots.paths import draw_bands
 from pmhmm.posterior.arguments import Source, public
 from pmhmm.posterior.fit import Fit
-from pmhmm.posterior.forecasting import Predictive, draw_paths, future_of
+from pmhmm.posterior.forecasting import draw_paths, future_of
 from pmhmm.posterior.paths import path_of
+from pmhmm.posterior.predicting import Predictive
 from pmhmm.posterior.states import probabilities
 
 _BAND_HEIGHT = 0.16  # of the axes
@@ -110,7 +112,10 @@ def plot_forecast(
     (widths, tails), future = canvas.tails_of(levels), future_of(idata, steps, source)
     fit = future.fit
     one = OneSeries.of(fit, select)
-    if fit.parts.emission.has_cdf and future.has_exact_emission:
+    is_exact = future.has_exact_emission or (
+        isinstance(fit.parts, DrivenParts) and len(fit.draws) == 1
+    )
+    if fit.parts.emission.has_cdf and is_exact:
         quantiles = one.cut(Predictive(future).quantile(tails), is_future=True).values
     elif len(fit.draws) > 1:
         paths = one.cut(draw_paths(future, random_seed)[fit.name], is_future=True)

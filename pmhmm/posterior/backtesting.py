@@ -1,64 +1,25 @@
 """One-step value at risk over the later part of the data, and tests of how it did."""
 
 import warnings
-from datetime import date
 from numbers import Real
 from typing import Any, Unpack
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy.special import bdtr
 
+from pmhmm.distributions.counts.driven import DrivenParts
 from pmhmm.inputs.probe import known
 from pmhmm.kernels.weights import PREDICTED, state_weights
 from pmhmm.posterior.arguments import Source, positive, public
 from pmhmm.posterior.fit import Fit, check_result_size
 from pmhmm.posterior.mixing import by_state, invert, log_mix
 from pmhmm.posterior.pointwise import normal_score
+from pmhmm.posterior.rows import rows_from
 from pmhmm.posterior.spans import warn_if_init_is_cut
 
 _YELLOW, _RED = 0.95, 0.9999  # the binomial cdf at which each Basel zone begins
 _PILOT_DRAWS, _PILOT_ODDS = 3, 1.25  # a few draws' quantiles at these odds on alpha make a bracket
-
-
-def _is_whole(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool)
-
-
-def _locate(labels: pd.Index, start: Any) -> tuple[int, bool]:
-    """Return a series' first row from that label on, and whether its labels span that one."""
-    if labels.inferred_type == "date":
-        labels = pd.DatetimeIndex(labels)
-    dated = isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
-    if dated and (_is_whole(start) or type(start) is date):
-        start = str(start)  # which pandas reads as a year or a day
-    if start in labels:
-        return int(np.arange(len(labels))[labels.get_loc(start)].min()), True
-    measured = dated or labels.dtype.kind in ("iufm" if _is_whole(start) else "fm")
-    if not (measured and labels.is_monotonic_increasing):
-        return len(labels), False
-    row = int(labels.slice_locs(start)[0])
-    return row, 0 < row < len(labels)
-
-
-def rows_from(fit: Fit, start: Any) -> np.ndarray:
-    """Return the numbers of the rows from `start` on, in each long-format series."""
-    labels = fit.times[1]
-    each = np.split(np.arange(len(labels)), fit.starts[1:])
-    longest = max(map(len, each))
-    if _is_whole(start) and -longest <= start < longest:
-        return np.concatenate([rows[start:] for rows in each])
-    try:
-        places = [_locate(labels[rows], start) for rows in each]
-    except (TypeError, ValueError, KeyError, pd.errors.InvalidIndexError):
-        places = []  # not comparable with the labels
-    if isinstance(start, bool) or not any(spanned for _, spanned in places):
-        raise ValueError(
-            f"start is {start!r}, but must be a position from {-longest} to {longest - 1} or a "
-            f"time label. Those run from {labels[0]} to {labels[-1]}."
-        )
-    return np.concatenate([rows[first:] for rows, (first, _) in zip(each, places, strict=True)])
 
 
 class OneStep:
@@ -70,7 +31,7 @@ class OneStep:
             what: by_state(fit.graph, fit.parts, what, 1 + len(fit.axes.shape))
             for what in ("logcdf", "logccdf", "logp")[: 2 + fit.support.discrete]
         }
-        self._varies = any(
+        self._varies = isinstance(fit.parts, DrivenParts) or any(
             known((1, *argument.against_data))[-1] != 1
             for argument in fit.parts.emission.arguments(fit.parts.dynamics.states)
         )

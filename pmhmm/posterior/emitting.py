@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pytensor.tensor as pt
 
+from pmhmm.distributions.counts.driven import DrivenParts
+from pmhmm.distributions.feedback import FeedbackParts
 from pmhmm.distributions.parts import Parts
 from pmhmm.kernels.decode import decode
 from pmhmm.posterior.fit import Fit
@@ -93,6 +95,8 @@ def _check_can_feed(fit: Fit, only_the_end: bool) -> None:
 def completer(fit: Fit, rng: np.random.Generator, only_the_end: bool = False) -> Emit:
     """Return a function from a draw and a path to the data, with what is inexact drawn."""
     values, inexact = fit.observations[0], fit.inexact
+    if isinstance(fit.parts, DrivenParts | FeedbackParts):
+        raise ValueError("gaps cannot be drawn in a model whose moves depend on its data.")
     if fit.parts.lags:
         _check_can_feed(fit, only_the_end)
         feed = feeder(fit.graph, fit.parts, np.arange(fit.axes.shape[-1]), values, rng)

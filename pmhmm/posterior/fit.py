@@ -3,17 +3,21 @@
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import xarray as xr
 
+from pmhmm.distributions.counts.carrying import CarryingParts
+from pmhmm.distributions.counts.driven import DrivenParts
 from pmhmm.distributions.grid_parts import GridParts
 from pmhmm.distributions.grid_search import Span
 from pmhmm.inputs.probe import current_value, known
 from pmhmm.kernels.compilation import run
+from pmhmm.kernels.messages import log_messages
 from pmhmm.kernels.panel import SIZE_LIMIT
-from pmhmm.kernels.structure import general
+from pmhmm.kernels.structure import general, is_logarithmic
+from pmhmm.ops.checks import obeying
 from pmhmm.ops.layout import Tensor
 from pmhmm.posterior import spans
 from pmhmm.posterior.axes import Axes, model_axis
@@ -49,6 +53,22 @@ class Fit(Subject):
         if self.finds_grid and for_data:
             self.regrid(spans.common_span(self, spans.finder(self, with_data=True)))
             spans.hold_the_filter(self)
+        if isinstance(self.gridless, CarryingParts):
+            self._count_far_enough(self.gridless)
+
+    def _count_far_enough(self, parts: CarryingParts) -> None:
+        _, whole, fits = parts.needs(self._value)
+        function = self.graph.compile("whole", lambda: [obeying(whole, [fits], is_logp=False)])
+        self.count_to(max(int(function(number)[0]) for number in range(len(self.draws))))
+
+    def count_to(self, states: int) -> None:
+        """Set the number of states, where they are counts."""
+        self.graph.span.get_value(borrow=True)[2] = self.states = states
+
+    def check_has_states(self) -> None:
+        """Refuse a model in which the data drive themselves."""
+        if isinstance(self.parts, DrivenParts):
+            raise ValueError(f"{self.name!r} has no hidden states.")
 
     @property
     def span(self) -> Span:
@@ -82,7 +102,7 @@ class Fit(Subject):
         """Label each draw's path of states. On a grid, give g and a coordinate for the regime."""
         name = f"{self.name}_state"  # -1 stands for none
         if not self.is_gridded:
-            return self.labelled(paths, axes, name, per_draw=True)
+            return self.with_categories(self.labelled(paths, axes, name, per_draw=True))
         values = np.stack([self.points(number)[path] for number, path in enumerate(paths)])
         result = self.labelled(np.where(paths < 0, np.nan, values), axes, name, per_draw=True)
         regimes = (result.dims, np.fmod(paths, self.discrete.count).reshape(result.shape))
@@ -107,6 +127,8 @@ class Fit(Subject):
         """The axis `state`, labelled by the model's coordinate of that name if there is one."""
         taken = "state" in self._all_axes.dims
         axis = model_axis(self.model, "hidden_state" if taken else "state", self.states)
+        if self.labels.categories is not None:
+            axis = Axes.of(axis.dims[0], self.labels.categories)
         if self.is_gridded and np.array_equal(self.points(0), self.points(len(self.draws) - 1)):
             axis = axis.with_coord("g", axis.dims, self.points(0).copy())
         if self.has_regimes:
@@ -142,13 +164,20 @@ class Fit(Subject):
         if path is not None:
             log_emission = np.where(np.arange(self.states)[:, None] == path, 0.0, -np.inf)
         structure = self.structure if specialised else general(self.structure)
+        if kernel is log_messages and not is_logarithmic(structure):
+            with np.errstate(divide="ignore"):
+                panel[2] = np.log(panel[2])
         results = run(kernel, structure, log_emission, *panel, *more)
         if not np.isfinite(results[0]).all():
-            raise ValueError(
-                f"the data are impossible under {self.draws.describe(number)}: the log-likelihood "
-                f"of {self.name!r} is {results[0].sum()}."
-            )
+            self.refuse_draw(number, results[0].sum())
         return results
+
+    def refuse_draw(self, number: int, logp: float) -> NoReturn:
+        """Say that a draw gives the data no finite log-likelihood."""
+        raise ValueError(
+            f"the data are impossible under {self.draws.describe(number)}: the log-likelihood "
+            f"of {self.name!r} is {logp}."
+        )
 
     def numbers(self) -> Iterator[int]:
         """Count through the draws."""

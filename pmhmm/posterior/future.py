@@ -1,25 +1,30 @@
 """A variable's chain and emission over the steps after its data."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from math import prod
+from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 
+from pmhmm.distributions.counts.driven import DrivenParts
 from pmhmm.distributions.parts import Parts
 from pmhmm.inputs.probe import current_value, known, known_shape
 from pmhmm.inputs.shapes import check_size
 from pmhmm.kernels.compilation import run
 from pmhmm.kernels.structure import general
-from pmhmm.kernels.weights import FILTERED, PREDICTED, state_weights
+from pmhmm.kernels.weights import PREDICTED, state_weights
 from pmhmm.ops.chain import Panel
 from pmhmm.ops.layout import Tensor, lengths, static
 from pmhmm.posterior.arguments import positive
 from pmhmm.posterior.axes import Axes, continued
+from pmhmm.posterior.ending import Ending
 from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.graph import Graph, holding, tensors_of
 from pmhmm.posterior.spans import widen
@@ -27,15 +32,16 @@ from pmhmm.posterior.spans import widen
 
 def _over_time(parts: Parts, observation: np.ndarray) -> list[np.ndarray]:
     """Return the moves and one observation's log densities as they are now, with time last."""
-    table = pt.atleast_2d(replace(parts, lags=0).chain().table).swapaxes(-1, -2)
     densities = parts.at_one_past().emission.at_one_value(observation)
-    return [current_value(table), current_value(densities)]
+    return [current_value(each) for each in (*parts.by_step(), densities)]
 
 
 class Future:
     """The next `steps` of each series: in long format, S × `steps` rows, series by series."""
 
-    def __init__(self, fit: Fit, steps: int, data: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, fit: Fit, steps: int, data: Mapping[str, Any] | None, ending: Ending | None = None
+    ) -> None:
         self.fit, self.steps = fit, positive("steps", steps)
         self.past_rows = fit.observations[1].shape[-1]
         self.shape = (*fit.axes.shape[:-1], len(fit.starts) * self.steps)
@@ -45,13 +51,19 @@ class Future:
         self.parts = self._extended()
         series = pt.constant(np.repeat(np.arange(len(fit.starts)), self.steps))
         self.parts = replace(self.parts, series=series, shape=self.shape)
-        carried = fit.parts.carried(fit.value)
-        self._carried = fit.graph.compile("carried", lambda: carried) if carried else lambda _: []
-        kinds = tuple(tensor.type for tensor in carried)
-        self._moves = self.graph.compile(("moves", self.shape, steps), self._build_moves, kinds)
-        self.structure = general(self.parts.chain_ahead([kind() for kind in kinds]).structure)
-        if fit.finds_grid:
+        self.ending = Ending(fit) if ending is None else ending
+        self.structure = general(
+            self.parts.chain_ahead([kind() for kind in self.ending.kinds]).structure
+        )
+        if fit.finds_grid and ending is None:
             widen(fit, self.weights)
+
+    def renewed(self, data: Mapping[str, Any] | None, ending: Ending) -> Self:
+        """Return the same steps after another ending, with `data` of the same names and shapes."""
+        other = copy(self)
+        other.graph, other.ending = self.graph.renewed(data), ending
+        other.__dict__.pop("_moves", None)
+        return other
 
     def _leaves(self, name: str | None = None) -> list[Tensor]:
         """Return the model's variables that go into one argument, or into any."""
@@ -169,49 +181,68 @@ class Future:
             f"`arange`, so future rows alone do not give it. {advice}"
         )
 
-    def _build_moves(self, *carried: Tensor) -> list[Tensor]:
-        panel = self.parts.chain_ahead(carried).without_start_rules().checked_panel(self.shape)
-        return [panel.table, panel.which]
+    @cached_property
+    def _moves(self) -> Callable[..., list[np.ndarray]]:
+        def build(*carried: Tensor) -> list[Tensor]:
+            return [
+                *self.parts.chain_ahead(carried).without_start_rules().checked_panel(self.shape)[:2]
+            ]
+
+        return self.graph.compile(("moves", self.shape, self.steps), build, self.ending.kinds)
 
     def panel(self, number: int, path: np.ndarray | None = None) -> Panel:
         """Return one draw's chain for `steps` + 1 rows of each series: its last row, and on."""
-        last = self.fit.solve(state_weights, number, FILTERED, path=path)[3]
-        last = last[1::2] if self.parts.lags else last  # each follows the series of its lags
-        table, which = self._moves(number, *self._carried(number))
+        last = self.ending.filtered(number, path)
+        table, which = self._moves(number, *self.ending.carried(number))
         if len(which) != len(last):
             which = which.reshape(len(last), self.steps)[:, np.r_[0, : self.steps]].ravel()
         return Panel(table, which, last, np.arange(len(last)) * (self.steps + 1))
 
     def weights(self, number: int) -> np.ndarray:
         """Return one draw's state probabilities at each future row, (K, R)."""
+        if isinstance(self.parts, DrivenParts):
+            return np.ones((1, prod(self.shape)))
         panel = self.panel(number)
         unseen = np.zeros((self.fit.states, len(panel.starts) * (self.steps + 1)))
         found = run(state_weights, self.structure, unseen, *panel, PREDICTED)[1]
         return self.without_last_rows(found)
 
-    def last_values(self, values: np.ndarray) -> np.ndarray:
-        """Take each series' last `lags` from an array like the data: (..., S, p, *event)."""
-        ends = np.r_[self.fit.starts[1:], self.past_rows]
-        rows = ends[:, None] - np.arange(self.parts.lags, 0, -1)
-        return values.take(rows, axis=len(self.shape) - 1)
+    @property
+    def knows_its_lags(self) -> bool:
+        """Whether the last values that the next step takes are exact."""
+        return not (self.parts.lags and self.ending.window[1].any())
+
+    def check_knows_its_lags(self) -> None:
+        """Refuse to go on from a gap."""
+        if not self.knows_its_lags:
+            raise ValueError(
+                f"the next step takes the last {self.parts.lags} values, and one is missing. "
+                "Forecast from before that gap, by `observed=`."
+            )
 
     @property
     def has_exact_emission(self) -> bool:
-        """Whether all the lags that it takes are known."""
-        if not self.parts.lags:
+        """Whether `with_known_lags` can give each step's emission."""
+        if isinstance(self.parts, DrivenParts) and self.parts.dynamics.sums_gaps:
             return True
-        return self.steps == 1 and not self.last_values(self.fit.inexact).any()
+        takes_its_past = self.parts.lags or isinstance(self.parts, DrivenParts)
+        return not takes_its_past or (self.steps == 1 and self.knows_its_lags)
 
     def with_known_lags(self) -> Parts:
         """Return the parts with that emission."""
-        if not self.parts.lags:
-            return self.parts
         if not self.has_exact_emission:
             raise ValueError(
                 "with `lags` only the next step has an exact distribution, and only if the last "
                 "values are known. For more, take quantiles of the paths from `forecast`."
             )
-        past = np.flip(self.last_values(self.fit.observations[0]), axis=len(self.shape))
+        if isinstance(self.parts, DrivenParts):
+            name = f"summary for {self.shape}"
+            each = self.graph.free[name] = self.fit.stack(lambda n: self.ending.carried(n)[0])
+            self.graph.stand_ins[name] = holding(each[0], self.ending.kinds[0])
+            return self.parts.ahead(self.graph.stand_ins[name])
+        if not self.parts.lags:
+            return self.parts
+        past = np.flip(self.ending.window[0], axis=len(self.shape))
         kind = pt.TensorType(past.dtype, (None,) * len(self.shape) + past.shape[len(self.shape) :])
         self.graph.stand_ins["past"] = holding(past.copy(), kind)
         return self.parts.with_past(self.graph.stand_ins["past"])
@@ -226,7 +257,7 @@ class Future:
         """The axes (..., step), with `series` before `step` in long format."""
         own = self.fit.series_axis + Axes.of("step", range(1, self.steps + 1))
         name, index = self.fit.times
-        times = continued(index, self.fit.starts, self.steps)
+        times = continued(index, self.fit.starts, self.steps) if self.ending.is_of_fit else None
         if times is not None and name not in own.dims:
             own = own.with_coord(name, own.dims, times.reshape(own.shape))
         return self.fit.axes[:-1] + own

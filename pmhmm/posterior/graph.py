@@ -1,8 +1,9 @@
 """One pmhmm variable's graph, cut loose from the priors, and functions compiled from it."""
 
 from collections.abc import Callable, Hashable, Mapping
+from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
+from pmhmm.distributions.counts.carrying import CarryingParts
 from pmhmm.distributions.grid_parts import GridParts
 from pmhmm.distributions.grid_search import Span
 from pmhmm.distributions.hidden import HiddenStateRV
@@ -67,7 +69,8 @@ class Graph:
         self.draws, self.model, self.rv = draws, draws.model, rv
         self.span = holding([0.0, 1.0, 1.0]) if span is None else span
         self.has_data = bool(data)
-        self.free: dict[Tensor, np.ndarray] = {}
+        self.free: dict[Any, np.ndarray] = {}  # the values of stand-ins that differ by draw
+        self._renewed: dict[Any, np.ndarray] = {}
         # From a variable of the model, or a name, to its stand-in.
         self.stand_ins: dict[Any, Tensor] = {}
         for name, value in sorted((data or {}).items()):
@@ -78,6 +81,15 @@ class Graph:
                 for n, was in zip(values.shape, old, strict=True)
             ]
             self.stand_ins[variable] = holding(values, variable.type.clone(shape=tuple(shape)))
+
+    def renewed(self, data: Mapping[str, Any] | None) -> Self:
+        """Return a copy with other `data` of the same names and shapes."""
+        other = copy(self)
+        other.stand_ins, other.free, other._renewed = dict(self.stand_ins), dict(self.free), {}
+        for name, value in (data or {}).items():
+            variable = self._data_variable(name)
+            other._renewed[variable] = _converted(name, value, variable)
+        return other
 
     def _data_variable(self, name: str) -> Tensor:
         containers = {v.name: v for v in self.model.data_vars if isinstance(v, SharedVariable)}
@@ -118,7 +130,10 @@ class Graph:
         return replace(parts, missing=missing, options=dict(zip(others, rest, strict=True)))
 
     def on_grid(self, parts: Parts) -> Parts:
-        """Return the parts on their grid, if they need one."""
+        """Return the parts on their grid, or with their number of states, if they need one."""
+        if isinstance(parts, CarryingParts):
+            self.stand_ins["span"] = self.span
+            return parts.on(self.span[2])
         if not isinstance(parts, GridParts):
             return parts
         self.stand_ins["span"] = self.span
@@ -154,7 +169,7 @@ class Graph:
         function, generators = cache[signature]
         if rng is not None:
             reseed_rngs(generators, int(rng.integers(2**62)))
-        arguments = [stand_in.get_value(borrow=True) for stand_in in stand_ins.values()]
+        arguments = [self._renewed.get(k, v.get_value(borrow=True)) for k, v in stand_ins.items()]
         varying = [(n, leaf) for n, leaf in enumerate(stand_ins) if leaf in self.free]
 
         def evaluate(draw: int | dict[Tensor, np.ndarray], *more: np.ndarray) -> list[np.ndarray]:

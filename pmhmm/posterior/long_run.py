@@ -193,6 +193,7 @@ class LongRun:
 
 def long_run_of(fit: Fit) -> LongRun:
     """Return the cases of the chain alone."""
+    fit.check_has_states()
     long_run = LongRun(fit)
     long_run.by_series_if_possible()
     return long_run

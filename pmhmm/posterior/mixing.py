@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pmhmm.distributions.counts.emissions import Counted
 from pmhmm.distributions.parts import Parts
 from pmhmm.intervals import log_interval, log_upper_tail
 from pmhmm.ops.layout import Tensor, static
@@ -55,6 +56,8 @@ def by_state(graph: Graph, parts: Parts, what: str, ndim: int) -> Callable[..., 
         raise ValueError("that needs the emission's cdf, which PyMC cannot compute for arrays.")
 
     def build(*values: Tensor) -> list[Tensor]:
+        if isinstance(emission, Counted):
+            return [emission.at(what.removeprefix("each "), *values)]
         if what == "logp":
             return [emission.by_state(_logp, *values)[0]]
         return [emission.by_number(_FUNCTIONS[what], *values, of_cdf=of_cdf)]
@@ -71,6 +74,14 @@ def log_mix(weights: np.ndarray, logs: np.ndarray) -> np.ndarray:
         terms = np.where(weights > 0, np.log(weights) + logs, -np.inf)
         largest = np.nan_to_num(terms.max(axis=0), neginf=0.0, posinf=0.0)
         return largest + np.log(np.exp(terms - largest).sum(axis=0))
+
+
+def read_levels(q: Any) -> np.ndarray:
+    """Check the levels of quantiles."""
+    levels = np.asarray(q, dtype=float)
+    if levels.ndim > 1 or not np.all((levels > 0) & (levels < 1)):
+        raise ValueError(f"q is {q}, but must be a number or list strictly between 0 and 1.")
+    return levels
 
 
 def invert(

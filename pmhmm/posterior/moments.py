@@ -6,6 +6,10 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
+from pmhmm.distributions.conjugate_chain import ConjugateParts
+from pmhmm.distributions.counts.carrying import CarryingParts
+from pmhmm.distributions.counts.driven import DrivenParts
+from pmhmm.posterior import count_moments
 from pmhmm.posterior.arguments import Source, public
 from pmhmm.posterior.axes import Axes
 from pmhmm.posterior.emission_moments import by_state
@@ -13,8 +17,19 @@ from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.long_run import LongRun
 
 
+def _has_formulas(fit: Fit) -> bool:
+    return isinstance(fit.parts, DrivenParts | CarryingParts)
+
+
 def _state_moments(fit: Fit) -> Callable[[int], np.ndarray]:
-    """Return a function from a draw to the states' means and covariances: (..., K (D + D²))."""
+    """Return a function from a draw to the states' means and covariances: (..., K (D + D²)).
+
+    For the models that have formulas, it gives the numbers in those.
+    """
+    if _has_formulas(fit):
+        build = lambda: [count_moments.packed(fit.parts.dynamics, fit.parts.parameters)]  # noqa: E731
+        linear = fit.graph.compile("linear", build, rng=np.random.default_rng(0))
+        return lambda number: linear(number)[0]
     if fit.parts.lags:
         raise ValueError(
             "with `lags` the moments have no formula. Take them from series that "
@@ -44,6 +59,11 @@ class Stationary:
     def covariances(self, number: int, longest: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean, (N, D), and Cov(y_t, y_t+lag), (N, longest + 1, D, D)."""
         chain = self.chain
+        if _has_formulas(self.fit):
+            mean, found = count_moments.covariances(
+                chain.cases(self._state_moments(number)), longest
+            )
+            return mean[:, None], found[..., None, None]
         moves, occupancy, _ = chain.settled(number)
         packed = chain.cases(self._state_moments(number))
         packed = packed.reshape(len(packed), -1, self.channels, self.channels + 1)
@@ -53,7 +73,15 @@ class Stationary:
         weighted = occupancy[..., None] * ahead
         found = [np.einsum("mnd,mne->nde", weighted, ahead)]
         found[0] += np.einsum("mn,mnde->nde", occupancy, packed[..., 1:])
-        for _ in range(longest):
+        if isinstance(parts := self.fit.parts, ConjugateParts) and longest:
+            # A value and the next state both depend on θ, so the first step is a special one.
+            joint = self.fit.graph.compile(
+                "with next", lambda: [parts.dynamics.with_next(parts.parameters)]
+            )
+            by_pair = chain.cases(joint(number)[0]).T - moves * mean.T
+            weighted = (chain.by_target @ (occupancy[chain.edges.source] * by_pair))[..., None]
+            found.append(np.einsum("mnd,mne->nde", weighted, ahead))
+        while len(found) <= longest:
             carried = moves[..., None] * ahead[chain.edges.target]
             ahead = (chain.by_source @ carried.reshape(len(moves), -1)).reshape(ahead.shape)
             found.append(np.einsum("mnd,mne->nde", weighted, ahead))

@@ -8,13 +8,13 @@ import xarray as xr
 from scipy.special import ndtri_exp
 
 from pmhmm._compat import group, has_groups, set_group
-from pmhmm.distributions.leverage import LeveragedParts
 from pmhmm.kernels.weights import OTHERS, PREDICTED, state_weights
 from pmhmm.posterior.arguments import Source, one_of, public
 from pmhmm.posterior.axes import Axes
 from pmhmm.posterior.fit import Fit
-from pmhmm.posterior.leverage import left_out
+from pmhmm.posterior.left_out import left_out
 from pmhmm.posterior.mixing import by_state, log_mix
+from pmhmm.posterior.rows import rows_from
 
 _GIVEN = {"loo": OTHERS, "one_step": PREDICTED}
 
@@ -38,13 +38,17 @@ def _store(idata: Any, fit: Fit, terms: xr.DataArray, gaps: np.ndarray) -> None:
 
 @public
 def log_likelihood(
-    idata: Any, kind: Literal["loo", "one_step"] = "loo", **source: Unpack[Source]
+    idata: Any,
+    kind: Literal["loo", "one_step"] = "loo",
+    *,
+    start: Any = None,
+    **source: Unpack[Source],
 ) -> xr.DataArray:
     """Return the log-likelihood of each observation, and store it in `idata` for ArviZ.
 
     A missing value's term is 0, and is left out of what is stored. Nothing is stored if `observed`
-    or `data` is given. A known state is part of its row's term. With `lags`, a value stays in the
-    later rows' pasts when its own term is left out.
+    or `data` is given. A known state is part of its row's term. With `lags=`, a value stays in
+    the later rows' pasts when its own term is left out.
 
     Parameters
     ----------
@@ -52,6 +56,9 @@ def log_likelihood(
     kind : {"loo", "one_step"}
         log p(y_t | all other y), which is what ``az.loo`` and ``az.compare`` need; or
         log p(y_t | earlier y), which sums to the variable's logp.
+    start : int or label, optional
+        Treat the terms before this row of each series as a gap's. That sets a model beside one
+        whose likelihood is conditional on its first values.
 
     Returns
     -------
@@ -59,12 +66,13 @@ def log_likelihood(
     """
     one_of("kind", kind, _GIVEN)
     fit = Fit(idata, **source)
-    if isinstance(fit.parts, LeveragedParts) and kind == "loo":
-        evaluate = left_out(fit, fit.parts, with_tails=False)
+    if kind == "loo" and (evaluate := left_out(fit, with_tails=False)):
         terms = fit.stack(lambda number: evaluate(number)[0])
     else:
         terms = fit.stack(lambda number: fit.solve(state_weights, number, _GIVEN[kind])[2])
     gaps = fit.unscored & ~fit.ruled_out.any(axis=0)
+    if start is not None:
+        gaps = gaps | ~np.isin(np.arange(gaps.shape[-1]), rows_from(fit, start))
     terms[:, gaps.ravel()] = 0.0
     result = fit.labelled(terms, fit.axes, fit.name, per_draw=True)
     if has_groups(idata) and not fit.is_new and not source.get("data"):
@@ -95,14 +103,12 @@ def residuals(fit: Fit, kind: str, discrete: str, average: bool, random_seed: An
     if interval:
         lower, upper = (np.where(fit.censored, bound, y) for bound in fit.bounds)
     before = np.where(is_whole, np.ceil(lower) - 1, lower)
-    leveraged = fit.parts if isinstance(fit.parts, LeveragedParts) and kind == "loo" else None
-    with_next_move = leveraged and left_out(fit, leveraged, with_tails=True)
+    with_later_steps = left_out(fit, with_tails=True) if kind == "loo" else None
 
     def log_masses(number: int) -> np.ndarray:
         at = np.full(y.shape, -np.inf)
-        if with_next_move:
-            _, below, above = with_next_move(number).reshape(3, *y.shape)
-            return np.concatenate([below, at, above])
+        if with_later_steps:
+            return with_later_steps(number)[1:].reshape(3, *values.shape)
         weights = fit.solve(state_weights, number, _GIVEN[kind])[1].reshape(fit.ruled_out.shape)
         weights = np.where(fit.ruled_out, 0.0, weights)
         weights = (weights / weights.sum(axis=0)).reshape(

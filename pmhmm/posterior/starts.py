@@ -10,6 +10,8 @@ import pytensor.tensor as pt
 import scipy
 from pymc.pytensorf import rewrite_pregrad
 
+from pmhmm.distributions.counts.carrying import CarryingParts
+from pmhmm.distributions.counts.driven import DrivenParts
 from pmhmm.distributions.grid_parts import GridParts
 from pmhmm.distributions.hidden import HiddenStateRV
 from pmhmm.inputs.errors import blaming
@@ -92,7 +94,7 @@ def _guided_start(model: pm.Model) -> Callable[[Point, np.random.Generator], Poi
         if isinstance(rv.owner.op, HiddenStateRV):
             value, inputs = model.rvs_to_values[rv], model.replace_rvs_by_values(rv.owner.inputs)
             parts = rv.owner.op.parts(inputs)
-            if isinstance(parts, GridParts):
+            if isinstance(parts, GridParts | DrivenParts | CarryingParts):
                 continue
             log_density = parts.given(value)[1]
             weights.append(pt.tensor(shape=(None,) * log_density.ndim))

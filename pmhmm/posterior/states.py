@@ -33,6 +33,7 @@ def weights_of(fit: Fit, kind: str) -> Callable[[int], np.ndarray]:
 
 def probabilities(fit: Fit, kind: str, average: bool) -> xr.DataArray:
     """Do the work of `state_probs`."""
+    fit.check_has_states()
     compute = weights_of(fit, kind)
     weights = fit.mean(compute).T if average else fit.stack(lambda number: compute(number).T)
     weights /= weights.sum(axis=-1, keepdims=True)  # so that certainty is exactly 1
@@ -66,6 +67,7 @@ def state_probs(
 
 
 def _labelled(fit: Fit, path_at: Callable[[int], np.ndarray]) -> xr.DataArray:
+    fit.check_has_states()
     paths = fit.stack(lambda number: path_at(number).astype("int32"))
     paths.reshape(-1, len(fit.leading))[:, fit.leading] = -1
     return fit.labelled_paths(paths, fit.axes)
@@ -124,4 +126,4 @@ def sample_missing(
     fit, rng = Fit(idata, **source), np.random.default_rng(random_seed)
     complete = completer(fit, rng)
     filled = fit.stack(lambda number: complete(number, random_path(fit, number, rng)))
-    return fit.labelled(filled, fit.axes + fit.event_axes, fit.name, per_draw=True)
+    return fit.with_categories(fit.labelled(filled, fit.axes + fit.event_axes, fit.name, True))

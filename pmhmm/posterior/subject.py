@@ -14,6 +14,7 @@ import xarray as xr
 from pmhmm._compat import group
 from pmhmm.distributions.lags import check_lengths
 from pmhmm.inputs.alignment import channel_labels, check_order
+from pmhmm.inputs.categories import encoded
 from pmhmm.inputs.evidence import is_censored, open_ends
 from pmhmm.inputs.observed import (
     NONE_MISSING,
@@ -104,6 +105,7 @@ class Subject:
         options = {n: v for n, v in self.parts.options.items() if n.split("[")[0] in kept}
         self.parts = replace(self.parts, options=options)
         dims = self.model.named_vars_to_dims.get(self.name)
+        observed = encoded(observed, self.labels.categories)
         values = current_value(read_observed(observed, self.support, self.parts.missing, dims))
         outer = values.ndim - self.support.event_ndim
         if values.shape[outer:] != known(self.parts.emission.event_shape):
@@ -205,7 +207,7 @@ class Subject:
     def unscored(self) -> np.ndarray:
         """The rows whose values add nothing to the likelihood, (..., T)."""
         gaps = (self.inexact & ~self.censored).all(axis=self.support.event_axes)
-        return gaps | current_value(self.parts.lacks_past(self.value)) if self.parts.lags else gaps
+        return gaps | current_value(self.parts.lacks_past(self.value))
 
     @property
     def one_observation(self) -> np.ndarray:
@@ -264,6 +266,13 @@ class Subject:
         coords = self.axes.coords
         name = self.time_name if self.time_name in coords else self.axes.dims[-1]
         return name, pd.Index(coords[name][1])
+
+    def with_categories(self, codes: xr.DataArray) -> xr.DataArray:
+        """Add a coordinate `label`, if the values stand for categories."""
+        if self.labels.categories is None:
+            return codes
+        labels = np.array(self.labels.categories.tolist())
+        return codes.assign_coords(label=(codes.dims, labels[codes.values]))
 
     def labelled(self, values: np.ndarray, axes: Axes, name: str, per_draw: bool) -> xr.DataArray:
         """Shape and label a result."""

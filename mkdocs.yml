@@ -1,0 +1,51 @@
+site_name: pmhmm
+strict: true
+theme: readthedocs
+hooks: [docs/hooks.py]
+exclude_docs: hooks.py
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            show_source: false
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+nav:
+  - Home: index.md
+  - Start:
+      - getting_started.md
+      - choosing.md
+      - labels.md
+      - coming_from.md
+  - Families:
+      - hmm.md
+      - hsmm.md
+      - state_space.md
+      - volatility.md
+      - conjugate.md
+      - counts.md
+      - recipes.md
+  - Data:
+      - transitions.md
+      - data.md
+      - populations.md
+      - many_series.md
+  - Results:
+      - posterior.md
+      - backtest.md
+      - monitoring.md
+  - stan.md
+  - Reference:
+      - api.md
+      - limits.md
+      - speed.md
+      - calibration.md
+      - architecture.md

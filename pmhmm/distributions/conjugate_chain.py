@@ -1,0 +1,141 @@
+"""The conjugate-mixture HMM, as a chain on which prior θ is drawn from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmhmm._compat import new_rng, uniforms
+from pmhmm.distributions.feedback import FeedbackParts
+from pmhmm.distributions.markov import at_starts, init_argument, start_of
+from pmhmm.distributions.parts import Parameters
+from pmhmm.inputs.dists import resized
+from pmhmm.inputs.parameters import within
+from pmhmm.inputs.shapes import Argument
+from pmhmm.kernels.dense import LogDense
+from pmhmm.ops.chain import Chain, simulated_path
+from pmhmm.ops.checks import Rule
+from pmhmm.ops.layout import Tensor, expanded, lengths, rolled
+from pmhmm.ops.stationary import solve_stationary
+from pmhmm.ops.survival import safe_log
+from pmhmm.ops.tails import log_between
+from pmhmm.pairs import Pair
+
+
+def _flat(moves: Tensor) -> Tensor:
+    *outer, rows, columns = lengths(moves)
+    return moves.reshape((*outer, rows * columns))
+
+
+@dataclass(frozen=True)
+class Conjugate:
+    """Parameters: the pair's three, `cuts`, `h`, and `init` unless the start is stationary."""
+
+    pair: Pair
+    states: int
+    init_per_series: bool
+
+    @property
+    def cells(self) -> int:
+        return self.states
+
+    @property
+    def labelled(self) -> int:
+        return self.states
+
+    def own(self, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the pair's a, b and c, each broadcasting to (..., T, K)."""
+        a, b, c = (parameters[name] for name in self.pair.parameters)
+        return pt.atleast_2d(a), pt.atleast_2d(b), c[..., None]
+
+    def arguments(self, parameters: Parameters) -> dict[str, Argument]:
+        a, b, c = self.pair.parameters
+        shapes = {name: lengths(parameters[name]) for name in (a, b, c, "cuts", "h")}
+        rows = {n: Argument(n, shapes[n][:-1], shapes[n][-1:], "row") for n in (a, b, "cuts")}
+        numbers = {name: Argument(name, shapes[name]) for name in (c, "h")}
+        return rows | numbers | init_argument(parameters, self.init_per_series)
+
+    def spread(self, log_cells: Tensor, h: Tensor) -> Tensor:
+        """Mix log Pr(cell | state), (..., K, K), with the chance of any state."""
+        h = h[..., None, None]
+        mixed = (1 - h) / self.states + h * pt.exp(log_cells)
+        logs = pt.switch(h < 1, pt.log(pt.switch(h < 1, mixed, 1.0)), log_cells)
+        return expanded(logs, (*lengths(logs)[:-2], self.states, self.states))
+
+    def log_moves(self, a: Tensor, b: Tensor, cuts: Tensor, h: Tensor) -> Tensor:
+        """Return log Γ, (..., K, K), from the law that the last θ has in each state."""
+        tail = self.pair.tail(a[..., None], b[..., None], cuts[..., None, :])
+        return self.spread(log_between(tail), h)
+
+    def unseen(self, parameters: Parameters) -> Tensor:
+        """Return log Γ if each row's parameters were to last, and there were no data."""
+        return self.log_moves(*self.own(parameters)[:2], parameters["cuts"], parameters["h"])
+
+    def table(self, parameters: Parameters, laws: Sequence[Tensor]) -> Tensor:
+        """Return the move into each row, from the a and b that the row before hands on."""
+        return _flat(self.log_moves(laws[0], laws[1], parameters["cuts"], parameters["h"]))
+
+    def chain(self, parameters: Parameters, starts: Tensor) -> Chain:
+        a, b, _ = self.own(parameters)
+        rows = (at_starts(each, 1, starts) for each in (a, b, parameters["cuts"]))
+        firsts = pt.exp(self.log_moves(*rows, at_starts(parameters["h"], 0, starts)))
+        init, rules = start_of(parameters, self.init_per_series, firsts, "the chain")
+        rules += [within(parameters[n], n, **bounds) for n, bounds in self.pair.parameters.items()]
+        rules += [
+            within(parameters["h"], "h", least=0, most=1),
+            Rule(pt.diff(parameters["cuts"]) >= 0, "cuts are in rising order"),
+        ]
+        table = self.table(parameters, [rolled(a, -2, 1), rolled(b, -2, 1)])
+        return Chain(LogDense(self.states), table, safe_log(init), starts, rules)
+
+    def with_next(self, parameters: Parameters) -> Tensor:
+        """Return E[y, where the next state is j | state i], (..., K²)."""
+        own = (each[..., None] for each in self.own(parameters))
+        by_cell = self.pair.means_by_cell(*own, parameters["cuts"][..., None, :])
+        h = parameters["h"][..., None, None]
+        joint = h * by_cell + (1 - h) * by_cell.mean(axis=-1, keepdims=True)
+        return _flat(expanded(joint, (*lengths(joint)[:-2], self.states, self.states)))
+
+    def long_run(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        P = pt.exp(self.unseen(parameters))
+        return solve_stationary(P), 1 / (P * (1 - np.eye(self.states))).sum(axis=-1)
+
+
+@dataclass(frozen=True)
+class ConjugateParts(FeedbackParts):
+    """A row hands on the law of its θ in each state."""
+
+    dynamics: Conjugate
+
+    def handed_on(self, value: Tensor | None) -> list[Tensor]:
+        a, b, c = self.dynamics.own(self.parameters)
+        if value is None:
+            return [a, b]
+        return list(self.dynamics.pair.posterior(a, b, c, value[..., None].astype("float64")))
+
+    def laws(self, value: Tensor) -> list[Tensor]:
+        """Return the a and b of θ given its own row and each state."""
+        return self._from_rows(value)
+
+    def moved(self, chain: Chain, handed: Sequence[Tensor]) -> Chain:
+        return replace(chain, table=self.dynamics.table(self.parameters, handed))
+
+    def by_step(self) -> list[Tensor]:
+        rows = [*self.dynamics.own(self.parameters), self.parameters["cuts"]]
+        rows.append(self.parameters["h"][..., None])
+        return [pt.atleast_2d(each).swapaxes(-1, -2) for each in rows]
+
+    def run(self, first: Tensor) -> tuple[Tensor, Tensor]:
+        # Each state's θ is drawn at every step, so that the path needs no loop in the graph.
+        (a, b, c), states = self.dynamics.own(self.parameters), np.arange(self.dynamics.states)
+        theta = resized(self.dynamics.pair.of_theta(a, b), (*self.shape, len(states)))
+        cell = (rolled(theta, -2, 1)[..., None] > self.parameters["cuts"][..., None, :]).sum(-1)
+        sure = [pt.switch(pt.eq(n[..., None], states), 0.0, -np.inf) for n in (cell, first)]
+        table = _flat(self.dynamics.spread(sure[0].astype("float64"), self.parameters["h"]))
+        chain = replace(self.chain().without_start_rules(), table=table, init=sure[1])
+        noise = uniforms(new_rng(), self.shape)[1]
+        path = simulated_path(chain.structure, chain.checked_panel(self.shape), noise, self.shape)
+        own = pt.switch(pt.eq(path[..., None], states), theta, 0.0).sum(axis=-1)
+        values = resized(self.dynamics.pair.emission(own, c[..., 0]), self.shape)
+        return values.astype(self.emission.support.dtype), path

@@ -1,0 +1,160 @@
+"""Discrete autoregressions and their moving-average forms, for any marginal distribution."""
+
+from typing import Any
+
+import pytensor.tensor as pt
+
+from pmhmm.distributions.counts.base import CountDistribution, check_constant_in_time, print_name
+from pmhmm.distributions.counts.copying import CopiesHidden, CopiesLast, CopiesRecent
+from pmhmm.distributions.counts.innovations import read_marginal
+from pmhmm.distributions.hidden import HiddenStateRV
+from pmhmm.inputs.errors import blaming
+from pmhmm.inputs.parameters import real
+from pmhmm.inputs.probabilities import initial_distribution
+from pmhmm.inputs.probe import known_shape
+from pmhmm.ops.layout import Tensor
+
+
+class DARRV(HiddenStateRV):
+    """The Op behind `DAR`."""
+
+    _print_name = print_name("DAR")
+
+
+class DARMARV(HiddenStateRV):
+    """The Op behind `DARMA`."""
+
+    _print_name = print_name("DARMA")
+
+
+class NDARMARV(HiddenStateRV):
+    """The Op behind `NDARMA`."""
+
+    _print_name = print_name("NDARMA")
+
+
+def _read_weights(weights: Any) -> tuple[Tensor, int]:
+    weights = initial_distribution(weights, None, "weights")
+    if not (count := known_shape(weights)[-1]):
+        raise ValueError("weights needs a last axis of known length.")
+    return pt.specify_shape(weights, (*weights.type.shape[:-1], count)), count
+
+
+class DAR(CountDistribution):
+    """The discrete autoregression: copy one of the last p values, or else draw from the marginal.
+
+    With p = 1 the start is stationary and gaps are summed out. Otherwise the likelihood is
+    conditional on the first p values, and on the p after each gap. For a few categories,
+    `MarkovChain` with `transitions.dar` has a stationary start and exact gaps at any order.
+
+    Parameters
+    ----------
+    name : str
+    rho : tensor_like, broadcasts to (..., T)
+        The probability of a copy.
+    marginal : unnamed distribution of counts, or the probabilities of 0 to K - 1
+        It may differ between series, with batch shape (N, 1), but not in time.
+    weights : tensor_like, broadcasts to (..., T, p), optional
+        The probability that each lag is the one copied, newest first. The default is p = 1.
+    **kwargs
+        `initial`, `observed`, `missing`, `series`, `steps`, `dims` and so on, as for `INAR`.
+
+    Examples
+    --------
+    >>> import pymc as pm, pmhmm
+    >>> counts = pmhmm.DAR.dist(0.6, pm.Poisson.dist(4), [0.7, 0.3], steps=50)
+    """
+
+    rv_type = variable = DARRV
+
+    def __new__(
+        cls, name: str, rho: Any, marginal: Any, weights: Any = None, **kwargs: Any
+    ) -> Tensor:
+        return cls._counts(name, rho, marginal, weights, **kwargs)
+
+    @classmethod
+    def dist(cls, rho: Any, marginal: Any, weights: Any = None, **kwargs: Any) -> Tensor:
+        """Return an unnamed DAR. The arguments are those of the class."""
+        with blaming("DAR"):
+            own = {"rho": real(rho, "rho", least=0, most=1), "marginal": read_marginal(marginal)}
+            check_constant_in_time(marginal=own["marginal"])
+            weights, order = _read_weights([1.0] if weights is None else weights)
+            if order == 1:
+                return cls._driven(CopiesLast(), own, **kwargs)
+            return cls._driven(CopiesRecent(order), own | {"weights": weights}, **kwargs)
+
+
+class DARMA(CountDistribution):
+    """The discrete ARMA(1, 1), with its hidden autoregression summed out.
+
+    Y is drawn from the marginal at each step. X shows it with probability `beta`, and otherwise the
+    last Z. Then Z stays with probability `rho`, and otherwise becomes Y.
+
+    The start is stationary and gaps are summed out. Values may be up to 200. The parameters may
+    differ between series, with shape (N, 1), but not in time.
+
+    Parameters
+    ----------
+    name : str
+    rho, beta : tensor_like
+    marginal : unnamed distribution of counts, or the probabilities of 0 to K - 1
+    **kwargs
+        `observed`, `missing`, `series`, `steps`, `dims` and so on, as for `HMM`.
+
+    Examples
+    --------
+    >>> import pmhmm
+    >>> wet = pmhmm.DARMA.dist(0.7, 0.4, [0.6, 0.4], steps=50)
+    """
+
+    rv_type = variable = DARMARV
+
+    def __new__(cls, name: str, rho: Any, beta: Any, marginal: Any, **kwargs: Any) -> Tensor:
+        return cls._counts(name, rho, beta, marginal, **kwargs)
+
+    @classmethod
+    def dist(cls, rho: Any, beta: Any, marginal: Any, **kwargs: Any) -> Tensor:
+        """Return an unnamed DARMA. The arguments are those of the class."""
+        with blaming("DARMA"):
+            own = {n: real(v, n, least=0, most=1) for n, v in {"rho": rho, "beta": beta}.items()}
+            own["marginal"] = read_marginal(marginal)
+            return cls._carrying(CopiesHidden(), own, **kwargs)
+
+
+class NDARMA(CountDistribution):
+    """The "new" discrete ARMA(1, 1), with its hidden draws summed out. See `DARMA` for its limits.
+
+    Y is drawn from the marginal at each step, and X is the last X, this Y or the last Y.
+
+    Parameters
+    ----------
+    name : str
+    weights : tensor_like, shape (3,) or (N, 1, 3)
+        The probabilities of those three, in that order.
+    marginal : unnamed distribution of counts, or the probabilities of 0 to K - 1
+    **kwargs
+        `observed`, `missing`, `series`, `steps`, `dims` and so on, as for `HMM`.
+
+    Examples
+    --------
+    >>> import pymc as pm, pmhmm
+    >>> counts = pmhmm.NDARMA.dist([0.5, 0.3, 0.2], pm.Poisson.dist(4), steps=50)
+    """
+
+    rv_type = variable = NDARMARV
+
+    def __new__(cls, name: str, weights: Any, marginal: Any, **kwargs: Any) -> Tensor:
+        return cls._counts(name, weights, marginal, **kwargs)
+
+    @classmethod
+    def dist(cls, weights: Any, marginal: Any, **kwargs: Any) -> Tensor:
+        """Return an unnamed NDARMA. The arguments are those of the class."""
+        with blaming("NDARMA"):
+            weights, count = _read_weights(weights)
+            if count != 3:
+                raise ValueError(
+                    f"weights has {count} values, but needs 3: for the last value, a fresh draw "
+                    "and the draw before."
+                )
+            own = {"weights": weights, "marginal": read_marginal(marginal)}
+            return cls._carrying(CopiesHidden(), own, **kwargs)

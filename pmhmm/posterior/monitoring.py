@@ -1,0 +1,246 @@
+"""Following a series one observation at a time, with no need of its history."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+from scipy.special import logsumexp
+
+from pmhmm.distributions.counts.carrying import CarryingParts
+from pmhmm.distributions.counts.driven import DrivenParts
+from pmhmm.distributions.grid_search import MOST_CELLS
+from pmhmm.inputs.categories import encoded
+from pmhmm.inputs.errors import blaming
+from pmhmm.inputs.observed import GAP, NONE_MISSING, checked_values, per_observation
+from pmhmm.kernels import structure as seam
+from pmhmm.kernels.compilation import run
+from pmhmm.kernels.messages import log_messages
+from pmhmm.ops.layout import Tensor
+from pmhmm.posterior.arguments import Source, public
+from pmhmm.posterior.ending import Ending
+from pmhmm.posterior.fit import Fit
+from pmhmm.posterior.forecasting import draw_paths
+from pmhmm.posterior.future import Future
+from pmhmm.posterior.predicting import Predictive
+from pmhmm.posterior.spans import stretched
+from pmhmm.posterior.theta import FilteredLaw, conjugate_parts
+
+Data = Mapping[str, Any] | None
+# A grid serves while its ends are this improbable, and no point holds more than the second.
+_MOST_AT_AN_END, _MOST_AT_A_POINT = 1e-7, 0.6
+
+
+@dataclass(frozen=True)
+class _Latest(Ending):
+    """An ending that is stored, with the draws on each array's first axis."""
+
+    fit: Fit
+    kinds: tuple[Any, ...]
+    log_cells: np.ndarray
+    stored: list[np.ndarray]
+    window: tuple[np.ndarray, np.ndarray] = None  # type: ignore[assignment]
+    is_of_fit = False
+
+    def carried(self, number: int) -> list[np.ndarray]:
+        return [values[number] for values in self.stored]
+
+    def filtered(self, number: int, path: np.ndarray | None = None) -> np.ndarray:
+        logs = self.log_cells[number]
+        return logs if seam.is_logarithmic(self.fit.structure) else np.exp(logs)
+
+
+def _stored(ending: Ending) -> _Latest:
+    fit = ending.fit
+
+    def log_cells(number: int) -> np.ndarray:
+        if fit.is_gridded:  # where no move is impossible, so that underflow loses nothing
+            return ending.filtered(number)
+        return ending.modelled(fit.solve(log_messages, number, False)[1])
+
+    carried = zip(*map(ending.carried, range(len(fit.draws))), strict=True)
+    return _Latest(
+        fit, ending.kinds, fit.stack(log_cells), [*map(np.stack, carried)], ending.window
+    )
+
+
+class Monitor:
+    """The state of each series now, under each draw. The draws themselves are not updated.
+
+    Attributes
+    ----------
+    steps : int
+        How many updates it has had.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        if fit.finds_grid:
+            wide = stretched(fit.span, 2.0, 1.0)
+            fit.regrid(wide if wide.size * fit.discrete.count <= MOST_CELLS else fit.span)
+        elif isinstance(fit.parts, CarryingParts):
+            fit.count_to(fit.states + 4 * int(fit.observations[0].max()) + 20)
+        self._fit, self._now, self.steps = fit, _stored(Ending(fit)), 0
+        self._axes, self._structure = fit.axes[:-1] + fit.series_axis, seam.general(fit.structure)
+        self._state_of_cell = seam.edges(seam.sized(fit.structure, fit.states)).state
+        self._futures: dict[Any, Future] = {}
+
+    def __repr__(self) -> str:
+        return f"<Monitor of {self._fit.name!r} after {self.steps} updates>"
+
+    def _weights(self) -> np.ndarray:
+        """Return (draws, series, K)."""
+        return np.exp(self._now.log_cells) @ np.eye(self._fit.states)[self._state_of_cell]
+
+    @property
+    def state_probs(self) -> xr.DataArray:
+        """The probability of each state now, averaged over the draws: dims (..., state)."""
+        fit = self._fit
+        with blaming("state_probs"):
+            fit.check_has_states()
+        axes = self._axes + fit.state_axis
+        return fit.labelled(self._weights().mean(axis=0), axes, f"{fit.name}_filtered", False)
+
+    @property
+    def filtered_law(self) -> FilteredLaw:
+        """The law of a `ConjugateHMM`'s θ now."""
+        conjugate_parts(self._fit)
+        weights = self._weights()
+        laws = [values.reshape(*weights.shape[:2], -1) for values in self._now.stored]
+        packed = np.stack(np.broadcast_arrays(weights, *laws), axis=1)
+        return FilteredLaw(
+            self._fit, self._axes, packed.reshape(len(packed), 3, *self._axes.shape, -1)
+        )
+
+    def predictive(self, steps: int = 1, *, data: Data = None) -> Predictive:
+        """Return the exact distribution of each of the next steps, as `pmhmm.predictive` does."""
+        with blaming("predictive"):
+            return Predictive(self._future(steps, data))
+
+    def forecast(self, steps: int, *, data: Data = None, random_seed: Any = None) -> xr.Dataset:
+        """Draw joint future paths, as `pmhmm.forecast` does."""
+        with blaming("forecast"):
+            return draw_paths(self._future(steps, data), random_seed)
+
+    def _future(self, steps: int, data: Data) -> Future:
+        key = (steps, *((name, np.shape(value)) for name, value in sorted((data or {}).items())))
+        if key not in self._futures:
+            self._futures[key] = Future(self._fit, steps, data, self._now)
+        return self._futures[key].renewed(data, self._now)
+
+    def _read(self, observed: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return one row for each series, (..., S, *event), and its gaps."""
+        fit, axes = self._fit, self._axes + self._fit.event_axes
+        if isinstance(observed, xr.DataArray):
+            labels = {d: list(axes.coords[d][1]) for d in axes.dims if d in observed.indexes}
+            observed = observed.sel(labels).transpose(*axes.dims, missing_dims="ignore")
+        if np.shape(observed) != axes.shape:
+            raise ValueError(
+                f"observed has shape {np.shape(observed)}, but one step of {fit.name!r} has shape "
+                f"{axes.shape}."
+            )
+        rows = np.ma.asarray(observed).reshape(*fit.axes.shape[:-1], -1, *fit.event_axes.shape)
+        values, gaps = checked_values(encoded(rows, fit.labels.categories), fit.support)
+        if fit.support.discrete:
+            return np.where(gaps, GAP, np.where(gaps, 0, values).astype("int64")), gaps
+        return np.where(gaps, np.nan, values).astype(fit.support.dtype), gaps
+
+    def _step(self, future: Future, values: np.ndarray) -> Callable[..., list[np.ndarray]]:
+        """Return a function from a draw, the row, its lags and `carried` to what a step needs."""
+        support = self._fit.support
+
+        def build(value: Tensor, past: Tensor, *carried: Tensor) -> list[Tensor]:
+            parts = replace(future.parts, missing=per_observation(NONE_MISSING, 1, support))
+            if isinstance(parts, DrivenParts):
+                parts = parts.ahead(carried[0])
+            elif parts.lags:
+                parts = parts.with_past(past)
+            chain = parts.chain_ahead(carried).without_start_rules()
+            densities = chain.densities(
+                parts.emission.log_density(value, parts.missing)[0], future.shape
+            )
+            return [
+                densities,
+                *chain.checked_panel(future.shape)[:2],
+                *parts.carried(value, carried),
+            ]
+
+        window = self._now.window[0]
+        kinds = [pt.TensorType(each.dtype, each.shape) for each in (values, window)]
+        return future.graph.compile("step", build, (*kinds, *self._now.kinds))
+
+    def update(self, observed: Any, *, data: Data = None) -> xr.DataArray:
+        """Take in one more step of every series. After an error the monitor is as it was.
+
+        Parameters
+        ----------
+        observed : number, label or array_like
+            The data's shape without time; in long format, one for each series. NaN is a gap.
+        data : dict, optional
+            This step's row of each covariate, as for a forecast of one step.
+
+        Returns
+        -------
+        DataArray
+            The log density that the forecast gave to it, mixed over the draws.
+        """
+        with blaming("update"):
+            (values, gaps), fit, now = self._read(observed), self._fit, self._now
+            step, axis = self._step(self._future(1, data), values), len(fit.axes.dims)
+            past, count = np.flip(now.window[0], axis).copy(), now.log_cells.shape[1]
+            has_lags = ~now.window[1].reshape(count, -1).any(axis=1) if fit.parts.lags else True
+            starts, each = 2 * np.arange(count), []
+            for number in fit.numbers():
+                densities, table, which, *carried = step(number, values, past, *now.carried(number))
+                logs = np.zeros((len(densities), 2 * count))  # the last row, then the new one
+                logs[:, 1::2] = np.where(has_lags, densities, 0.0)
+                panel = (table, which, now.log_cells[number], starts)
+                logp, cells, _, _ = run(log_messages, self._structure, logs, *panel, False)
+                if not np.isfinite(logp).all():
+                    fit.refuse_draw(number, logp.sum())
+                each.append((logp, cells, *carried))
+            logps, log_cells, *stored = map(np.stack, zip(*each, strict=True))
+            self._check_holds(values, log_cells)
+        pairs = zip(now.window, (np.where(gaps, 1, values), gaps), strict=True)
+        known, inexact = (
+            np.delete(np.concatenate([old, np.expand_dims(new, axis)], axis), 0, axis)
+            for old, new in pairs
+        )
+        self._now = replace(now, log_cells=log_cells, stored=stored, window=(known, inexact))
+        self.steps += 1
+        return fit.labelled(logsumexp(logps, 0) - np.log(len(logps)), self._axes, "logp", False)
+
+    def _check_holds(self, values: np.ndarray, log_cells: np.ndarray) -> None:
+        fit, cause = self._fit, None
+        if fit.finds_grid:
+            weights = np.exp(log_cells).reshape(-1, fit.span.size, fit.discrete.count).sum(axis=-1)
+            if weights[:, [0, -1]].max() > _MOST_AT_AN_END or weights.max() > _MOST_AT_A_POINT:
+                cause = "a wider or finer grid"
+        elif isinstance(fit.parts, CarryingParts) and max(values.max(), 0) >= fit.states // 2:
+            cause = "more states"
+        if cause:
+            raise ValueError(
+                f"this observation needs {cause} than the monitor has. Start a new one, with all "
+                "the data so far as `observed=`."
+            )
+
+
+@public
+def monitor(idata: Any, **source: Unpack[Source]) -> Monitor:
+    """Start to follow a series from the end of its data, one observation at a time.
+
+    Each update costs the same however long the series is, and gives what the other functions give
+    for the whole series as `observed`.
+
+    Parameters
+    ----------
+    idata : ArviZ result, posterior Dataset or dict
+
+    Returns
+    -------
+    Monitor
+        With ``update(y)``, ``state_probs``, ``predictive(steps)``, ``forecast(steps)`` and, for a
+        `ConjugateHMM`, ``filtered_law``.
+    """
+    return Monitor(Fit(idata, **source))
