@@ -62,9 +62,7 @@ def calibrate(name, fits, mistake=None):
         *(one_fit(problem, model, compiled, n) for n in range(fits)), strict=True
     )
     p_values = {key: uniformity([each[key] for each in ranks]) for key in ranks[0]}
-    print(
-        f"\n{name}, {mistake or 'as it is'}: {fits} fits, {sum(diverged)} divergences"
-    )
+    print(f"\n{name}, {mistake or 'as it is'}: {fits} fits, {sum(diverged)} divergences")
     print("  ranks, p:", ", ".join(f"{key} {p:.2g}" for key, p in p_values.items()))
     for level, step in held[0]:
         count = int(sum(each[level, step] for each in held))

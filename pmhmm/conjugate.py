@@ -11,7 +11,7 @@ from pmhmm.inputs.errors import blaming
 from pmhmm.inputs.parameters import real, whole
 from pmhmm.pairs import Family
 
-__all__ = ["Family", "beta_binomial", "gamma_poisson", "normal_normal"]
+__all__ = ["beta_binomial", "gamma_poisson", "normal_normal"]
 
 
 def normal_normal(mu: Any, tau: Any, sigma: Any) -> Family:

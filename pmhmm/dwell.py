@@ -17,7 +17,7 @@ from pmhmm.inputs.probabilities import as_floats
 from pmhmm.inputs.probe import is_fixed, known_shape, trial_values
 from pmhmm.ops.layout import Tensor
 
-__all__ = ["Dwell", "from_dist", "geometric", "negative_binomial", "poisson", "unstructured"]
+__all__ = ["from_dist", "geometric", "negative_binomial", "poisson", "unstructured"]
 
 _DURATIONS_CHECKED = np.arange(-1000, 1)
 

@@ -13,7 +13,7 @@ from pymc.distributions.mixture import MixtureRV
 from pytensor.gradient import disconnected_grad
 
 from pmhmm._compat import logsumexp, quotient
-from pmhmm.inputs.dists import central_value, guarded_logp, without_checks
+from pmhmm.inputs.dists import central_value, evaluated, guarded_logp, without_checks
 from pmhmm.ops.layout import Tensor
 from pmhmm.ops.survival import safe_log
 
@@ -34,8 +34,26 @@ def _is_discrete(dist: Tensor) -> bool:
     return not dist.dtype.startswith("float")
 
 
+def _added_up(dist: Tensor, x: Tensor, is_upper: bool) -> Tensor | None:
+    """Return a tail of one of the bounded counts whose cdf PyMC lacks, or has for scalars only."""
+    op = dist.owner.op
+    if not isinstance(op, pm.BetaBinomial | pm.Categorical | pm.HyperGeometric):
+        return None
+    first, last = op.dist_params(dist.owner)[0], op.dist_params(dist.owner)[-1]
+    most = last if isinstance(op, pm.HyperGeometric) else first
+    size = first.shape[-1] if isinstance(op, pm.Categorical) else most.max().astype("int64") + 1
+    counts = pt.shape_padright(pt.arange(size, dtype="int64"), max(x.ndim, dist.ndim))
+    logs = evaluated(guarded_logp, dist, [counts], 0)[0]
+    return _log_sum(pt.switch(counts > x if is_upper else counts <= x, logs, -np.inf))
+
+
+def log_lower_tail(dist: Tensor, x: Tensor) -> Tensor:
+    """`pm.logcdf`, for a few more families."""
+    return pm.logcdf(dist, x) if (tail := _added_up(dist, x, False)) is None else tail
+
+
 def _logcdf(dist: Tensor, x: Tensor) -> Tensor:
-    return without_checks(pm.logcdf(dist, x.astype("int64") if _is_discrete(dist) else x))[0]
+    return without_checks(log_lower_tail(dist, x.astype("int64") if _is_discrete(dist) else x))[0]
 
 
 def _logp(dist: Tensor, x: Tensor) -> Tensor:
@@ -66,7 +84,7 @@ def _as_cdf(dist: Tensor, x: Tensor) -> tuple[Tensor, Any] | None:
 def log_upper_tail(dist: Tensor, x: Tensor) -> Tensor:
     """`pm.logccdf`, which for most families is one minus the cdf, with more digits if possible."""
     if (mirrored := _as_cdf(dist, x)) is None:
-        return pm.logccdf(dist, x)
+        return pm.logccdf(dist, x) if (tail := _added_up(dist, x, True)) is None else tail
     tail = _logcdf(mirrored[0], pt.as_tensor(mirrored[1]))
     return pt.switch(x < 0, 0.0, tail) if _is_discrete(dist) else tail
 

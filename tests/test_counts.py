@@ -185,6 +185,7 @@ def test_forecasts(case):
         paths = pmhmm.forecast(posterior(a=[0.3] * 400, mu=[0.7] * 400), 3, random_seed=0)["y"]
     np.testing.assert_allclose(exact.cdf(np.arange(8)), laws.cumsum(axis=1).T[:8], atol=1e-8)
     np.testing.assert_allclose(exact.logp([2, 0, 1]), np.log(laws[[0, 1, 2], [2, 0, 1]]), 1e-7)
+    np.testing.assert_allclose(exact.sf(1), laws[:, 2:].sum(axis=1), atol=1e-8)
     assert one_step.logp(2).item() == pytest.approx(np.log(laws[0, 2]))
     np.testing.assert_array_equal(exact.quantile(0.83), (laws.cumsum(axis=1) < 0.83).sum(axis=1))
     np.testing.assert_allclose(exact.mean(), laws @ COUNTS, 1e-6)

@@ -48,7 +48,7 @@ def test_the_kernel_is_exact_for_any_weights(seed, counts, roughness):
     tables, total = rng.normal(0, roughness, (2 * counts, 12)), rng.integers(12)
     tables[rng.random(tables.shape) < 0.15] = -np.inf
     limits, slopes = rng.integers(3, 12, counts), rng.normal(0, roughness, (counts, 2))
-    rows, k = np.arange(2 * counts).reshape(1, counts, 2), np.arange(12)
+    rows, k = np.arange(2 * counts).reshape(counts, 2), np.arange(12)
 
     def expected(tables, slopes):
         each = zip(tables[::2], tables[1::2], limits, slopes, strict=True)
@@ -58,8 +58,9 @@ def test_the_kernel_is_exact_for_any_weights(seed, counts, roughness):
         ]
         return log_convolved(logs, total)
 
-    arguments = (tables, rows, limits[None], slopes[None], np.array([total]), np.array([2.0]))
-    (value,), by_table, (by_slope,) = run(log_convolution, *arguments)
+    case = np.r_[np.c_[rows, limits, slopes].ravel(), total]
+    (value,), by_table, by_case = run(log_convolution, tables, case[None], np.array([2.0]))
+    by_slope = by_case[0, :-1].reshape(counts, 5)[:, 3:]
     assert value == pytest.approx(expected(tables, slopes), rel=1e-11, abs=1e-11)
     if np.isfinite(value):
         by_table, way = (by_table / 2).ravel(), rng.normal(size=tables.shape)
@@ -78,7 +79,9 @@ def test_the_polio_figure():
 
 
 @interpreted
-@pytest.mark.parametrize("alpha", [[0.6], [0.0], [0.999], [0.4, 0.2], [0.01, 0.98], [0.3, 0.2, 0.1]])
+@pytest.mark.parametrize(
+    "alpha", [[0.6], [0.0], [0.999], [0.4, 0.2], [0.01, 0.98], [0.3, 0.2, 0.1]]
+)
 def test_counts_in_the_thousands_and_wild_jumps(alpha):
     y, order = np.array([1500, 1480, 1530, 1535, 40, 2100]), len(alpha)
     innovation = stats.nbinom(50, 50 / 650)

@@ -119,6 +119,7 @@ def test_covariates_channels_and_panels():
     np.testing.assert_array_equal(early.cdf([1, 1]), before)
 
 
+@pytest.mark.slow
 def test_the_default_grid_follows_a_crash_and_refuses_what_it_cannot():
     y = np.r_[pmhmm.datasets.sp500()[:60], -16.0, 3.0]
     with pm.Model():

@@ -78,8 +78,8 @@ class Conjugate:
 
     def chain(self, parameters: Parameters, starts: Tensor) -> Chain:
         a, b, _ = self.own(parameters)
-        rows = (at_starts(each, 1, starts) for each in (a, b, parameters["cuts"]))
-        firsts = pt.exp(self.log_moves(*rows, at_starts(parameters["h"], 0, starts)))
+        a0, b0, cuts = (at_starts(each, 1, starts) for each in (a, b, parameters["cuts"]))
+        firsts = pt.exp(self.log_moves(a0, b0, cuts, at_starts(parameters["h"], 0, starts)))
         init, rules = start_of(parameters, self.init_per_series, firsts, "the chain")
         rules += [within(parameters[n], n, **bounds) for n, bounds in self.pair.parameters.items()]
         rules += [
@@ -91,8 +91,8 @@ class Conjugate:
 
     def with_next(self, parameters: Parameters) -> Tensor:
         """Return E[y, where the next state is j | state i], (..., K²)."""
-        own = (each[..., None] for each in self.own(parameters))
-        by_cell = self.pair.means_by_cell(*own, parameters["cuts"][..., None, :])
+        a, b, c = (each[..., None] for each in self.own(parameters))
+        by_cell = self.pair.means_by_cell(a, b, c, parameters["cuts"][..., None, :])
         h = parameters["h"][..., None, None]
         joint = h * by_cell + (1 - h) * by_cell.mean(axis=-1, keepdims=True)
         return _flat(expanded(joint, (*lengths(joint)[:-2], self.states, self.states)))

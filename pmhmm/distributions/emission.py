@@ -15,7 +15,7 @@ from pmhmm.inputs.evidence import is_censored, open_ends
 from pmhmm.inputs.observed import Support, fill_gaps
 from pmhmm.inputs.probe import known
 from pmhmm.inputs.shapes import Argument
-from pmhmm.intervals import log_interval
+from pmhmm.intervals import log_interval, log_lower_tail
 from pmhmm.ops.checks import Rule, require
 from pmhmm.ops.layout import Shape, Tensor, broadcast, expanded, last_axis_first, lengths
 
@@ -158,7 +158,7 @@ class Emission:
             return False
         try:
             for component in self.components:
-                pm.logcdf(
+                log_lower_tail(
                     component, pt.tensor(dtype=component.dtype, shape=(None, *component.type.shape))
                 )
         except (NotImplementedError, TypeError):

@@ -102,6 +102,9 @@ def initial_values(
 
 def ages(series_starts: Tensor, steps: Any) -> Tensor:
     """Return each row's number within its series, (T,)."""
+    if isinstance(steps, int) and isinstance(series_starts, pt.TensorConstant):
+        numbers, starts = np.arange(steps), series_starts.data
+        return pt.constant(numbers - starts[np.searchsorted(starts, numbers, "right") - 1])
     rows = pt.arange(steps, dtype="int64")
     gaps = pt.diff(pt.concatenate([pt.zeros(1, "int64"), series_starts]))
     return rows - pt.zeros(steps, "int64")[series_starts].set(gaps).cumsum()

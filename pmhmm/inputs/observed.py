@@ -268,6 +268,18 @@ def cell_gaps(value: Tensor, missing: Tensor, support: Support) -> Tensor:
     return pt.shape_padright(fill_gaps(value, missing, support)[1], support.event_ndim)
 
 
+def _is_complete(value: Tensor, missing: Tensor, support: Support) -> bool:
+    """Whether these are fixed data with no gap. Seeing that early keeps the graph small."""
+    if not (
+        isinstance(value, Constant) and isinstance(missing, Constant) and missing.data.size == 1
+    ):
+        return False
+    is_ready = value.dtype == support.dtype and missing.ndim <= value.ndim - support.event_ndim
+    return is_ready and not (
+        missing.data.any() or (pd.isna(value.data) | (value.data == GAP)).any()
+    )
+
+
 def fill_gaps(value: Tensor, missing: Tensor, support: Support) -> tuple[Tensor, Tensor]:
     """Return the data with an observed value in each gap, and the gaps, (..., T).
 
@@ -276,6 +288,9 @@ def fill_gaps(value: Tensor, missing: Tensor, support: Support) -> tuple[Tensor,
     if support.pieces:
         filled, cells = _by_column(value, missing, support)
         return filled, cells.all(axis=-1)
+    if _is_complete(value, missing, support):
+        outer = value.type.shape[: value.ndim - support.event_ndim]
+        return value, pt.constant(np.broadcast_to(missing.data, outer).copy())
     value = as_emitted(value, pt.shape_padright(missing, support.event_ndim), support)
     cells = pt.eq(value, GAP) if support.discrete else pt.isnan(value)
     gaps = cells.all(axis=support.event_axes) | missing

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pymc.pytensorf import find_rng_nodes
 from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
@@ -19,6 +20,8 @@ from pmhmm._compat import new_rng
 from pmhmm.ops.layout import Shape, Tensor, lengths, static
 
 KnownShape = tuple[int | None, ...]
+# Rewriting a graph takes longer than running it once. Only a shape is worth it.
+_AS_IT_IS = Mode(linker="py", optimizer="minimum_compile")
 
 
 def _at_start(tensor: Tensor, model: pm.Model, free: list[Tensor], jitter: bool) -> Tensor:
@@ -31,7 +34,7 @@ def _at_start(tensor: Tensor, model: pm.Model, free: list[Tensor], jitter: bool)
     return graph_replace(tensor, dict(zip(free, values, strict=True)), strict=False)
 
 
-def trial_values(tensor: Tensor) -> list[np.ndarray]:
+def trial_values(tensor: Tensor, mode: Any = _AS_IT_IS) -> list[np.ndarray]:
     """Return the tensor at the model's initial point and at a jittered one; none if it has none."""
     if isinstance(tensor, Constant):
         return [tensor.data]
@@ -52,7 +55,9 @@ def trial_values(tensor: Tensor) -> list[np.ndarray]:
                 [_at_start(tensor, model, free, j) for j in (False, True)] if free else [tensor]
             )
             seeded = {rng: new_rng(n) for n, rng in enumerate(find_rng_nodes(trials))}
-            return list(pytensor.function([], graph_replace(trials, seeded, strict=False))())
+            return list(
+                pytensor.function([], graph_replace(trials, seeded, strict=False), mode=mode)()
+            )
     except Exception:
         # A graph that cannot be run yet is not ours to report. The checks at run time remain.
         return []
@@ -75,7 +80,9 @@ def known(shape: Shape) -> KnownShape:
     """Return each length as it is now, or None where it cannot be told."""
     if None not in static(shape):
         return static(shape)
-    trials = trial_values(pt.stack([pt.as_tensor(size).astype("int64") for size in shape]))
+    trials = trial_values(
+        pt.stack([pt.as_tensor(n).astype("int64") for n in shape]), "FAST_COMPILE"
+    )
     return tuple(map(int, trials[0])) if trials else static(shape)
 
 

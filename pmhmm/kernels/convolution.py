@@ -1,12 +1,10 @@
 """The log probability that independent counts add up to a total, and its gradient.
 
-tables  (U, N)     logarithms that many cases share, such as −log k!
-rows    (R, C, 2)  the rows a and b of `tables` for each case and count; b is −1 for none
-limits  (R, C)     n, the most that the count can be
-slopes  (R, C, 2)  s and r
-totals  (R,)
+tables  (U, N)       logarithms that many cases share, such as −log k!
+cases   (R, 5 C + 1) a, b, n, s and r for each of C counts, and then their total
 
-A count is k with log weight tables[a, k] + tables[b, n − k] + s k + r (n − k).
+A count is k, from 0 to n, with log weight tables[a, k] + tables[b, n − k] + s k + r (n − k). If b
+is −1 there is no second table.
 """
 
 import math
@@ -22,6 +20,7 @@ from pmhmm.kernels.structure import Floats, Integers
 _NEGLIGIBLE = -50.0  # the log of a term's share of the largest
 # With this share of all the weight that was kept, a sum has lost under 1e-11 of itself.
 _LEAST_SHARE = 1e-10
+_ALL_BUT_SIGN = 2**63 - 1
 _STEEPEST, _IMPOSSIBLE = -1e250, -1e200  # a slope of −inf is the first, so that 0 times it is 0
 
 
@@ -39,11 +38,11 @@ class Room(NamedTuple):
 @reordered
 def _largest(logs: Pointer, count: int) -> float:
     # Integers that are ordered as the floats are, because LLVM vectorises only their maximum.
-    best = np.iinfo(np.int64).min
+    best = -_ALL_BUT_SIGN
     for k in range(count):
-        bits = np.float64(logs[k]).view(np.int64)
-        best = max(best, bits ^ ((bits >> 63) & np.iinfo(np.int64).max))
-    return np.int64(best ^ ((best >> 63) & np.iinfo(np.int64).max)).view(np.float64)
+        bits = int(np.float64(logs[k]).view(np.int64))
+        best = max(best, bits ^ ((bits >> 63) & _ALL_BUT_SIGN))
+    return np.int64(best ^ ((best >> 63) & _ALL_BUT_SIGN)).view(np.float64)
 
 
 @reordered
@@ -77,20 +76,17 @@ def _dot(left: Pointer, right: Pointer, count: int, in_logs: bool, spare: Pointe
 
 
 @jit
-def _of_two(room: Room, total: int, differentiate: bool) -> float:
-    first, last = max(total - room.spans[1, 1], 0), room.spans[0, 1]
-    terms, left, right = address(room.own[0]), address(room.logs[0]), address(room.logs[1])
+def _of_two(
+    logs: Pointer, own: Pointer, size: int, total: int, first: int, last: int
+) -> tuple[float, int, int]:
+    """Return the log weight, and the span of the first count's posterior. Both go into `own`."""
     for k in range(first, last + 1):
-        terms[k] = left[k] + right[total - k]
-    largest, weight, first, last = _exponentiate(terms, first, last)
-    if differentiate:
-        mirrored = address(room.own[1])
-        for k in range(first, last + 1):
-            terms[k] /= weight
-            mirrored[total - k] = terms[k]
-        room.spans[0, 0], room.spans[0, 1] = first, last
-        room.spans[1, 0], room.spans[1, 1] = total - last, total - first
-    return largest + math.log(weight) if largest > -np.inf else largest
+        own[k] = logs[k] + logs[size + total - k]
+    largest, weight, first, last = _exponentiate(own, first, last)
+    share = 1 / weight
+    for k in range(first, last + 1):
+        own[size + total - k] = own[k] = own[k] * share
+    return largest + math.log(weight) if largest > -np.inf else largest, first, last
 
 
 @jit
@@ -198,70 +194,78 @@ def _add_gradient(shares: Pointer, low: int, high: int, weight: float, rising: P
 
 
 @jit
-def _check(tables: Floats, rows: Integers, limits: Integers, totals: Integers) -> None:
-    fits = limits.shape[1] > 1 and len(limits) == len(totals)
-    for r in range(len(limits) if fits else 0):
-        fits &= totals[r] < tables.shape[1]
-        for c in range(limits.shape[1]):
-            fits &= 0 <= rows[r, c, 0] < len(tables) and rows[r, c, 1] < len(tables)
-            fits &= rows[r, c, 1] < 0 or limits[r, c] < tables.shape[1]
+def _check(tables: Floats, cases: Floats, counts: int) -> None:
+    fits = counts > 1 and cases.shape[1] == 5 * counts + 1
+    for r in range(len(cases) if fits else 0):
+        fits &= cases[r, 5 * counts] < tables.shape[1]
+        for c in range(0, 5 * counts, 5):
+            fits &= 0 <= cases[r, c] < len(tables) and cases[r, c + 1] < len(tables)
+            fits &= cases[r, c + 1] < 0 or cases[r, c + 2] < tables.shape[1]
     if not fits:
         raise ValueError("pmhmm: the tables do not cover the counts.")
 
 
 def log_convolution(
-    tables: Floats,
-    rows: Integers,
-    limits: Integers,
-    slopes: Floats,
-    totals: Integers,
-    weights: Floats,
+    tables: Floats, cases: Floats, weights: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Return each total's log weight, (R,), and their sum's gradient under `weights`, (R,).
 
-    The gradients are for `tables` and `slopes`. If `weights` is empty they are skipped.
+    The gradients are for `tables` and for the s and r in `cases`. Empty `weights` skip them.
     """
-    cases, counts = limits.shape
-    differentiate, size = len(weights) > 0, tables.shape[1]
-    if not rows.shape == slopes.shape == (cases, counts, 2) or len(weights) not in (0, cases):
-        raise ValueError("pmhmm: the arrays disagree on the number of cases or counts.")
-    _check(tables, rows, limits, totals)
+    counts, differentiate, size = cases.shape[1] // 5, len(weights) > 0, tables.shape[1]
+    if differentiate and len(weights) != len(cases):
+        raise ValueError("pmhmm: the gradient needs one weight per case.")
+    _check(tables, cases, counts)
     logs, own, before = np.empty((counts, size)), np.empty((counts, size)), np.empty((counts, size))
     spans, sums = np.empty((counts, 2), np.int64), np.empty((counts, 2), np.int64)
     room, tops = (
         Room(logs, own, before, np.empty((3, size)), spans, sums),
         np.empty(counts, np.int64),
     )
-    results = np.full(cases, -np.inf)
+    results = np.full(len(cases), -np.inf)
     by_table = np.zeros(tables.shape if differentiate else (0, 0))
-    by_slope = np.zeros(slopes.shape if differentiate else (0, 0, 0))
-    for r in range(cases):
-        total, reach, least = totals[r], 0, 0
+    by_case = np.zeros(cases.shape if differentiate else (0, 0))
+    for r in range(len(cases)):
+        total, reach, least = int(cases[r, 5 * counts]), 0, 0
         for c in range(counts):
-            tops[c] = min(limits[r, c], total)
-            spans[c, 1], reach, least = tops[c], reach + tops[c], min(least, tops[c])
+            tops[c] = min(int(cases[r, 5 * c + 2]), total)
+            reach, least = reach + tops[c], min(least, tops[c])
         if least < 0 or reach < total:
             continue
         for c in range(counts):
-            n, out, rising = limits[r, c], address(logs[c]), address(tables[rows[r, c, 0]])
-            up, down = max(slopes[r, c, 0], _STEEPEST), max(slopes[r, c, 1], _STEEPEST)
+            case, out = (
+                shifted(address(cases), r * cases.shape[1] + 5 * c),
+                shifted(address(logs), c * size),
+            )
+            n, rising = int(case[2]), shifted(address(tables), int(case[0]) * size)
+            up, down = max(case[3], _STEEPEST), max(case[4], _STEEPEST)
             for k in range(tops[c] + 1):
                 out[k] = rising[k] + (up * k + down * (n - k))
-            if rows[r, c, 1] >= 0:
-                falling = address(tables[rows[r, c, 1]])
-                for k in range(tops[c] + 1):
-                    out[k] += falling[n - k]
+            falling = shifted(address(tables), int(case[1]) * size)
+            for k in range(tops[c] + 1 if case[1] >= 0 else 0):
+                out[k] += falling[n - k]
         if counts == 2:
-            result = _of_two(room, total, differentiate)
+            ends = (total - tops[1], tops[0])
+            result, low, high = _of_two(address(logs), address(own), size, total, *ends)
+            spans[0, 0], spans[0, 1], spans[1, 0], spans[1, 1] = (
+                low,
+                high,
+                total - high,
+                total - low,
+            )
         else:
             result = _of_many(room, tops, total, differentiate)
         results[r] = -np.inf if result < _IMPOSSIBLE else result
         for c in range(counts if differentiate and result > _IMPOSSIBLE else 0):
-            n, shares, low, high = limits[r, c], address(own[c]), spans[c, 0], spans[c, 1]
-            mean = _add_gradient(shares, low, high, weights[r], address(by_table[rows[r, c, 0]]))
-            by_slope[r, c, 0], by_slope[r, c, 1] = weights[r] * mean, weights[r] * (n - mean)
-            if rows[r, c, 1] >= 0:
-                falling = address(by_table[rows[r, c, 1]])
-                for k in range(low, high + 1):
-                    falling[n - k] += weights[r] * shares[k]
-    return results, by_table, by_slope
+            case, shares = (
+                shifted(address(cases), r * cases.shape[1] + 5 * c),
+                shifted(address(own), c * size),
+            )
+            n, low, high, weight = int(case[2]), spans[c, 0], spans[c, 1], weights[r]
+            rising = shifted(address(by_table), int(case[0]) * size)
+            mean = _add_gradient(shares, low, high, weight, rising)
+            by_case[r, 5 * c + 3], by_case[r, 5 * c + 4] = weight * mean, weight * (n - mean)
+            falling = shifted(address(by_table), int(case[1]) * size)
+            for k in range(low, high + 1 if case[1] >= 0 else low):
+                falling[n - k] += weight * shares[k]
+    return results, by_table, by_case

@@ -1,18 +1,20 @@
 """The distribution of a sum of independent counts, in a graph."""
 
 from collections.abc import Callable
+from functools import reduce
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 
 from pmhmm.kernels.convolution import log_convolution
 from pmhmm.kernels.panel import SIZE_LIMIT
 from pmhmm.ops.checks import require
 from pmhmm.ops.fused import NO_WEIGHTS, ValueOp
 from pmhmm.ops.kernel_op import GradientOp, KernelOp
-from pmhmm.ops.layout import Tensor, broadcast, flatten_leading, lengths, positions
+from pmhmm.ops.layout import Tensor, flatten_leading, lengths, positions, static
 from pmhmm.ops.survival import safe_log
 
 LARGEST_COUNT = 10_000_000
@@ -24,13 +26,13 @@ class _Convolving(KernelOp):
     """Inputs and outputs are those of `kernels.convolution.log_convolution`."""
 
     kernel = log_convolution
-    input_dtypes = ("float64", "int64", "int64", "float64", "int64", "float64")
+    input_dtypes = ("float64",) * 3
 
     def output_types(self, *inputs: Tensor) -> list[pt.TensorType]:
-        return [inputs[4].type.clone(dtype="float64"), inputs[0].type, inputs[3].type]
+        return [pt.TensorType("float64", inputs[1].type.shape[:1]), inputs[0].type, inputs[1].type]
 
     def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
-        return [shapes[4], shapes[0], shapes[3]]
+        return [shapes[1][:1], *shapes[:2]]
 
 
 class ConvolutionAndGradient(GradientOp, _Convolving):
@@ -41,7 +43,7 @@ class Convolution(ValueOp, _Convolving):
     """Each total's log weight."""
 
     with_gradient = ConvolutionAndGradient
-    differentiable = (0, 3)
+    differentiable = (0, 1)
 
 
 class Count(NamedTuple):
@@ -101,33 +103,44 @@ SLACK = Count(pt.zeros_like)
 NOTHING = Count(pt.zeros_like, limit=0)
 
 
+def _side_by_side(columns: list[Any]) -> Tensor:
+    """Broadcast and stack on a last axis, in one elementwise step that compiles quickly."""
+    is_fixed = [not isinstance(column, Variable) for column in columns]
+    row = pt.constant(
+        np.array([c if fixed else 0 for c, fixed in zip(columns, is_fixed, strict=True)], float)
+    )
+    for n, column in enumerate(columns):
+        row = (
+            row
+            if is_fixed[n]
+            else pt.switch(np.arange(len(columns)) == n, pt.shape_padright(column), row)
+        )
+    return row
+
+
 def log_sum_is(counts: list[Count], total: Tensor) -> Tensor:
     """Return log Pr(the counts add up to `total`), with all their shapes broadcast."""
     counts = [*counts, NOTHING] if len(counts) == 1 else counts
-    bounded = [pt.max(count.limit) for count in counts if count.falling]
-    size = pt.stack([total.max(), 0, *bounded]).astype("int64").max() + 1
-    size = require(size, size <= LARGEST_COUNT, f"A count exceeds the limit of {LARGEST_COUNT:,}.")
-    k, tables, rows, used = pt.arange(size, dtype="int64").astype("float64"), [], {}, 0
-    for table in (table for count in counts for table in (count.rising, count.falling) if table):
-        if table not in rows:
-            outer = pt.prod(table(k).shape[:-1]).astype("int64")
-            message = f"Rows times the largest count exceed the limit of {SIZE_LIMIT:,}."
-            values = table(require(k, outer * size <= SIZE_LIMIT, message))
-            rows[table] = used + positions(lengths(values)[:-1])
-            tables.append(flatten_leading(values, 1))
-            used = used + outer
-    columns = [
-        [rows.get(table, -1) for count in counts for table in (count.rising, count.falling)],
-        [count.limit for count in counts],
-        [slope for count in counts for slope in (count.up, count.down)],
-        [total],
-    ]
-    shape = broadcast(*(lengths(pt.as_tensor(value)) for each in columns for value in each))
-    places, limits, slopes, totals = (
-        pt.stack([pt.broadcast_to(pt.cast(v, dtype), shape).ravel() for v in each], axis=-1)
-        for each, dtype in zip(columns, ("int64", "int64", "float64", "int64"), strict=True)
+    size = (
+        reduce(
+            pt.maximum, [pt.max(c.limit) for c in counts if c.falling], pt.maximum(total.max(), 0)
+        )
+        + 1
     )
-    pairs = (-1, len(counts), 2)
-    inputs = (places.reshape(pairs), limits, slopes.reshape(pairs), totals[:, 0], NO_WEIGHTS)
-    logs = Convolution()(pt.concatenate(tables), *inputs).reshape(shape)
-    return logs + sum((count.constant for count in counts), np.float64(0))
+    size = require(size, size <= LARGEST_COUNT, f"A count exceeds the limit of {LARGEST_COUNT:,}.")
+    k, tables, used = pt.arange(size, dtype="float64"), [], 0
+    rows: dict[Table | None, Any] = {None: -1}
+    for table in (table for count in counts for table in (count.rising, count.falling)):
+        if table is None or table in rows:
+            continue
+        values = table(k)
+        outer = lengths(values)[:-1]
+        if is_many := set(static(outer)) - {1}:
+            message = f"Rows times the largest count exceed the limit of {SIZE_LIMIT:,}."
+            values = table(require(k, prod(outer) * size <= SIZE_LIMIT, message))
+        rows[table], used = used + positions(outer) if is_many else used, used + prod(outer)
+        tables.append(values.reshape((prod(outer), -1)) if outer else values[None])
+    own = ((rows[c.rising], rows[c.falling], c.limit, c.up, c.down) for c in counts)
+    cases = _side_by_side([*(column for columns in own for column in columns), total])
+    logs = Convolution()(pt.concatenate(tables), flatten_leading(cases, 1), NO_WEIGHTS)
+    return logs.reshape(lengths(cases)[:-1]) + sum((c.constant for c in counts), np.float64(0))

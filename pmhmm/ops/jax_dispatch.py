@@ -228,9 +228,7 @@ def _recurrence(op: Recurrence, **_: Any) -> Callable[..., Any]:
     return lambda shocks, slopes: jax.lax.scan(step, 0.0, (shocks, slopes))[1]
 
 
-def _log_convolution(
-    tables: Array, rows: Array, limits: Array, slopes: Array, totals: Array
-) -> Array:
+def _log_convolution(tables: Array, cases: Array) -> Array:
     k = jnp.arange(tables.shape[1])
 
     def times(count: Array, slope: Array) -> Array:
@@ -244,7 +242,9 @@ def _log_convolution(
         rest = total[..., None] - k
         return log_sum(jnp.where(rest >= 0, left + right[jnp.maximum(rest, 0)], -jnp.inf))
 
-    def one_case(rows: Array, limits: Array, slopes: Array, total: Array) -> Array:
+    def one_case(case: Array) -> Array:
+        own, total = case[:-1].reshape(-1, 5), case[-1].astype(int)
+        rows, limits, slopes = own[:, :2].astype(int), own[:, 2].astype(int), own[:, 3:]
         rest = limits[:, None] - k
         falling = tables[rows[:, 1:], jnp.clip(rest, 0, len(k) - 1)]
         logs = tables[rows[:, 0]] + jnp.where(rows[:, 1:] >= 0, falling, 0.0)
@@ -254,21 +254,16 @@ def _log_convolution(
             earlier = joined(earlier, each, k)
         return joined(earlier, last, total)
 
-    return jax.vmap(one_case)(rows, limits, slopes, totals)
+    return jax.vmap(one_case)(cases)
 
 
 @jax_funcify.register(Convolution)
 @jax_funcify.register(ConvolutionAndGradient)
 def _convolution(op: Convolution | ConvolutionAndGradient, **_: Any) -> Callable[..., Any]:
-    def evaluate(
-        tables: Array, rows: Array, limits: Array, slopes: Array, totals: Array, weights: Array
-    ) -> tuple[Array, ...]:
-        def logs(tables: Array, slopes: Array) -> Array:
-            return _log_convolution(jnp.asarray(tables), rows, limits, slopes, totals)
-
+    def evaluate(tables: Array, cases: Array, weights: Array) -> tuple[Array, ...]:
         if isinstance(op, Convolution):
-            return logs(tables, slopes), tables, slopes
-        value, pullback = jax.vjp(logs, tables, slopes)
+            return _log_convolution(jnp.asarray(tables), cases), tables, cases
+        value, pullback = jax.vjp(_log_convolution, jnp.asarray(tables), cases)
         return value, *pullback(jnp.where(jnp.isfinite(value), weights, 0.0))
 
     return evaluate

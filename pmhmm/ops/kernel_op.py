@@ -1,6 +1,6 @@
 """The base of every Op here: one kernel, which each backend calls in its own way."""
 
-import importlib
+import importlib.util
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -76,6 +76,8 @@ def _numba_kernel(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., An
 
 @graph_rewriter
 def _load_jax_dispatch(fgraph: FunctionGraph) -> None:
+    if importlib.util.find_spec("jax") is None:
+        raise ImportError('JAX is not installed. In a clone of pmhmm, run `pip install ".[jax]"`.')
     importlib.import_module("pmhmm.ops.jax_dispatch")
 
 

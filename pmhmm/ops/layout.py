@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import Any, TypeAlias
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, io_toposort
@@ -66,7 +67,8 @@ def rolled(values: Tensor, axis: int, shift: int) -> Tensor:
     if values.ndim < -axis or values.type.shape[axis] == 1:
         return values
     steps = lengths(values)[axis]
-    return pt.take(values, (pt.arange(steps) - shift) % steps, axis=axis)
+    rows = np.arange(steps) if isinstance(steps, int) else pt.arange(steps)
+    return pt.take(values, (rows - shift) % steps, axis=axis)
 
 
 def substituted(tensors: list[Tensor], swaps: dict[Tensor, Tensor]) -> list[Tensor]:

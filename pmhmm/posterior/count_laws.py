@@ -16,6 +16,7 @@ from numpy.polynomial.polynomial import polyval
 from pmhmm.distributions.counts.copying import CopiesRecent
 from pmhmm.distributions.counts.innovations import log_pmf, parameters_of, reach
 from pmhmm.distributions.counts.level import Level
+from pmhmm.distributions.counts.stepping import SOURCES
 from pmhmm.distributions.counts.thinning import Thinning
 from pmhmm.ops.layout import Tensor, lengths
 from pmhmm.posterior.future import Future
@@ -133,7 +134,7 @@ def mixed_table(future: Future) -> np.ndarray:
     for name, argument in law.arguments(parts.parameters).items():
         value = parts.parameters[name]
         rows[name] = value if argument.core else value[..., None]
-        if name in ("innovation", "marginal"):
+        if name in SOURCES:
             rows[name], fresh = _described(value, by_matrices)
     full = [pt.broadcast_to(v, (*future.shape, lengths(v)[-1])) for v in rows.values()]
     function = future.graph.compile(("rows", future.shape), lambda: full)

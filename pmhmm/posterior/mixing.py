@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from pmhmm.distributions.counts.emissions import Counted
 from pmhmm.distributions.parts import Parts
-from pmhmm.intervals import log_interval, log_upper_tail
+from pmhmm.intervals import log_interval, log_lower_tail, log_upper_tail
 from pmhmm.ops.layout import Tensor, static
 from pmhmm.posterior.graph import Graph
 
@@ -37,7 +37,7 @@ def _on_the_line(tail: Callable[..., Tensor], at_infinity: tuple[float, float]) 
 _FUNCTIONS = {
     "logp": _logp,
     "each logp": _logp,
-    "logcdf": _on_the_line(pm.logcdf, (-np.inf, 0.0)),
+    "logcdf": _on_the_line(log_lower_tail, (-np.inf, 0.0)),
     "logccdf": _on_the_line(log_upper_tail, (0.0, -np.inf)),
     "interval": log_interval,
 }

@@ -60,10 +60,10 @@ class Stationary:
         """Return the mean, (N, D), and Cov(y_t, y_t+lag), (N, longest + 1, D, D)."""
         chain = self.chain
         if _has_formulas(self.fit):
-            mean, found = count_moments.covariances(
+            mean, exact = count_moments.covariances(
                 chain.cases(self._state_moments(number)), longest
             )
-            return mean[:, None], found[..., None, None]
+            return mean[:, None], exact[..., None, None]
         moves, occupancy, _ = chain.settled(number)
         packed = chain.cases(self._state_moments(number))
         packed = packed.reshape(len(packed), -1, self.channels, self.channels + 1)

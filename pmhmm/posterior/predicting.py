@@ -56,9 +56,7 @@ class Predictive:
 
     def __repr__(self) -> str:
         sizes = dict(zip(self._axes.dims, self._axes.shape, strict=True))
-        return (
-            f"<Predictive of {self._fit.name!r}, {sizes}: logp, cdf, quantile, mean, state_probs>"
-        )
+        return f"<Predictive of {self._fit.name!r}, {sizes}: logp, cdf, sf, quantile, mean>"
 
     def _axes_of(self, what: str) -> Axes:
         return self._axes if what == "logp" else self._axes + self._fit.event_axes
@@ -131,6 +129,13 @@ class Predictive:
         with blaming("cdf"):
             return np.exp(self._at("logcdf", x)).clip(max=1).rename("cdf")  # type: ignore[attr-defined]
 
+    def sf(self, x: Any) -> xr.DataArray:
+        """Return Pr(y > `x`), as `cdf` returns the rest."""
+        with blaming("sf"):
+            if self._table is not None:
+                return (1 - self.cdf(x)).rename("sf")
+            return np.exp(self._at("logccdf", x)).clip(max=1).rename("sf")  # type: ignore[attr-defined]
+
     def mean(self) -> xr.DataArray:
         """Return the mean at each step, and in each channel."""
         fit, future, emission = self._fit, self._future, self._parts.emission
@@ -183,6 +188,6 @@ def predictive(idata: Any, steps: int, **source: Unpack[Source]) -> Predictive:
     Returns
     -------
     Predictive
-        With ``logp(x)``, ``cdf(x)``, ``quantile(q)``, ``mean()`` and ``state_probs``.
+        With ``logp(x)``, ``cdf(x)``, ``sf(x)``, ``quantile(q)``, ``mean()`` and ``state_probs``.
     """
     return Predictive(future_of(idata, steps, source))

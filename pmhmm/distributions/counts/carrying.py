@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 
 from pmhmm.distributions.counts.driven import by_number
 from pmhmm.distributions.counts.innovations import typical_count
-from pmhmm.distributions.counts.stepping import stepped
+from pmhmm.distributions.counts.stepping import Summary, stepped
 from pmhmm.distributions.emission import Emission
 from pmhmm.distributions.feedback import FeedbackParts
 from pmhmm.distributions.parts import Parameters
@@ -64,7 +64,7 @@ class Carrying:
         """Return each state's law."""
         raise NotImplementedError
 
-    def step(self, now: Parameters, state: Tensor) -> tuple[Tensor, Tensor]:
+    def step(self, now: Parameters, state: Summary) -> tuple[Tensor, Summary]:
         """Return a random count and the next state. See `stepping.stepped`."""
         raise NotImplementedError
 
@@ -138,9 +138,8 @@ class CarryingParts(FeedbackParts):
         return []
 
     def run(self, first: Tensor) -> tuple[Tensor, Tensor]:
-        first = obeying(first[..., None], self.dynamics.rules(self.parameters), is_logp=False)
-        values, states = stepped(self, first, self.dynamics.step)
-        return values, states[..., 0].astype("int64")
+        first = obeying(first, self.dynamics.rules(self.parameters), is_logp=False)
+        return stepped(self, [first], self.dynamics.step)
 
     def drawn(self) -> Tensor:
         if (first := self.dynamics.first_state(self.parameters, self.each_series)) is None:

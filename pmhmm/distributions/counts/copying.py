@@ -11,6 +11,7 @@ from pmhmm.distributions.counts.carrying import Carrying
 from pmhmm.distributions.counts.driven import Driven, Windowed, by_number
 from pmhmm.distributions.counts.emissions import Copies
 from pmhmm.distributions.counts.innovations import log_pmf, reach, rules_of, typical_count
+from pmhmm.distributions.counts.stepping import Summary
 from pmhmm.distributions.emission import Emission
 from pmhmm.distributions.parts import Parameters
 from pmhmm.inputs.dists import resized
@@ -50,13 +51,13 @@ class CopiesLast(Driven):
         seen = pt.switch(gaps, 0, 1)
         return [(gaps, seen * x), (gaps * parameters["rho"], seen)]
 
-    def emission(self, parameters: Parameters, summary: Tensor) -> Emission:
-        chance = parameters["rho"][..., None] * summary[..., 1:]
-        return _copy_or_draw(parameters["marginal"], summary[None, ..., :1], chance)
+    def emission(self, parameters: Parameters, summary: Summary) -> Emission:
+        chance = (parameters["rho"] * summary[1])[..., None]
+        return _copy_or_draw(parameters["marginal"], summary[0][None, ..., None], chance)
 
-    def draw(self, now: Parameters, summary: Tensor) -> Tensor:
-        copies = pm.Bernoulli.dist(now["rho"] * summary[..., 1])
-        return pt.switch(copies, summary[..., 0], now["marginal"])
+    def draw(self, now: Parameters, summary: Summary) -> Tensor:
+        copies = pm.Bernoulli.dist(now["rho"] * summary[1])
+        return pt.switch(copies, summary[0], now["marginal"])
 
     def typical(self, parameters: Parameters) -> Tensor:
         return typical_count(parameters["marginal"])
@@ -72,14 +73,17 @@ class CopiesRecent(Windowed):
     def rules(self, parameters: Parameters) -> list[Rule]:
         return _rules(parameters)
 
-    def emission(self, parameters: Parameters, summary: Tensor) -> Emission:
+    def emission(self, parameters: Parameters, summary: Summary) -> Emission:
         chances = parameters["rho"][..., None] * parameters["weights"]
-        return _copy_or_draw(parameters["marginal"], summary[None], chances)
+        values = joined([each[None, ..., None] for each in summary])
+        return _copy_or_draw(parameters["marginal"], values, chances)
 
-    def draw(self, now: Parameters, summary: Tensor) -> Tensor:
+    def draw(self, now: Parameters, summary: Summary) -> Tensor:
         is_chosen = pt.eq(pm.Categorical.dist(now["weights"])[..., None], np.arange(self.order))
         return pt.switch(
-            pm.Bernoulli.dist(now["rho"]), (is_chosen * summary).sum(-1), now["marginal"]
+            pm.Bernoulli.dist(now["rho"]),
+            (is_chosen * pt.stack(summary, axis=-1)).sum(-1),
+            now["marginal"],
         )
 
     def typical(self, parameters: Parameters) -> Tensor:
@@ -153,12 +157,12 @@ class CopiesHidden(Carrying):
         copies = 1 - self.chances(parameters)[0]
         return _copy_or_draw(parameters["marginal"], states, copies[..., None])
 
-    def step(self, now: Parameters, state: Tensor) -> tuple[Tensor, Tensor]:
+    def step(self, now: Parameters, state: Summary) -> tuple[Tensor, Summary]:
         fresh, after_fresh, after_copy = self.chances(now)
         is_fresh = pm.Bernoulli.dist(fresh)
         keeps = pm.Bernoulli.dist(pt.switch(is_fresh, after_fresh, after_copy))
-        shown = pt.switch(is_fresh, now["marginal"], state[..., 0])
-        return shown, pt.switch(keeps, state[..., 0], now["marginal"])[..., None]
+        shown = pt.switch(is_fresh, now["marginal"], state[0])
+        return shown, [pt.switch(keeps, state[0], now["marginal"])]
 
     def first_state(self, parameters: Parameters, shape: Shape) -> Tensor | None:
         return resized(parameters["marginal"], shape)

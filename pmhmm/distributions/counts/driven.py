@@ -8,9 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor import config
 
-from pmhmm.distributions.counts.stepping import by_series, stepped
+from pmhmm.distributions.counts.stepping import Summary, by_series, stepped, unstacked
 from pmhmm.distributions.emission import Emission
-from pmhmm.distributions.lags import past_of
 from pmhmm.distributions.markov import at_starts
 from pmhmm.distributions.parts import Parameters, Parts
 from pmhmm.inputs.observed import fill_gaps
@@ -19,7 +18,7 @@ from pmhmm.inputs.shapes import Argument
 from pmhmm.kernels.dense import Dense
 from pmhmm.ops.chain import Chain
 from pmhmm.ops.checks import Rule, obeying
-from pmhmm.ops.layout import Tensor, broadcast, lengths, rolled
+from pmhmm.ops.layout import Tensor, broadcast, expanded, lengths, rolled
 from pmhmm.ops.recurrence import Recurrence
 
 
@@ -65,11 +64,11 @@ class Driven:
         """Return for each part of the summary what it is multiplied by, and what is then added."""
         raise NotImplementedError
 
-    def emission(self, parameters: Parameters, summary: Tensor) -> Emission:
-        """Return each row's law, given the summary before it, (..., T, n)."""
+    def emission(self, parameters: Parameters, summary: Summary) -> Emission:
+        """Return each row's law, given the summary before it."""
         raise NotImplementedError
 
-    def draw(self, now: Parameters, summary: Tensor) -> Tensor:
+    def draw(self, now: Parameters, summary: Summary) -> Tensor:
         """Return a random count. See `stepping.stepped`."""
         raise NotImplementedError
 
@@ -81,22 +80,25 @@ class Driven:
         """Return how many later counts' laws a count has a part in."""
         return pt.constant(np.int64(1))
 
-    def advance(self, now: Parameters, summary: Tensor, x: Tensor) -> Tensor:
+    def advance(self, now: Parameters, summary: Summary, x: Tensor) -> Summary:
         """Return the summary after one more count."""
-        pairs = enumerate(self.linear(now, x, np.False_))
-        return pt.stack([slope * summary[..., n] + added for n, (slope, added) in pairs], axis=-1)
+        pairs = zip(self.linear(now, x, np.False_), summary, strict=True)
+        return [slope * each + added for (slope, added), each in pairs]
 
     def summaries(
-        self, parameters: Parameters, x: Tensor, gaps: Tensor, first: Tensor, age: Tensor
-    ) -> Tensor:
+        self, parameters: Parameters, x: Tensor, gaps: Tensor, first: Summary, age: Tensor
+    ) -> Summary:
         """Return the summary after each row, given that before its series and its place there."""
-        pairs = [
-            (pt.switch(age > 0, slope, 0.0), pt.switch(age > 0, 0.0, slope * first[..., n]) + added)
-            for n, (slope, added) in enumerate(self.linear(parameters, x, gaps))
-        ]
-        shape = broadcast(lengths(x), *(lengths(each) for pair in pairs for each in pair))
-        flat = [[pt.broadcast_to(each, shape).ravel() for each in pair] for pair in pairs]
-        return pt.stack([Recurrence()(b, a).reshape(shape) for a, b in flat], axis=-1)
+        pairs, found = self.linear(parameters, x, gaps), []
+        if self.sums_gaps and isinstance(gaps, pt.TensorConstant) and not gaps.data.any():
+            unused = dict.fromkeys(parameters, np.float64(0))  # so that this folds to constants
+            return [pt.as_tensor(added) for _, added in self.linear(unused, x, np.False_)]
+        for (slope, added), start in zip(pairs, first, strict=True):
+            shock = pt.switch(age > 0, added, slope * start + added)
+            shape = broadcast(lengths(x), lengths(shock))
+            flat = (expanded(v, shape).ravel() for v in (shock, pt.switch(age > 0, slope, 0.0)))
+            found.append(Recurrence()(*flat).reshape(shape))
+        return found
 
 
 @dataclass(frozen=True)
@@ -111,45 +113,48 @@ class Windowed(Driven):
     def reach(self, parameters: Parameters) -> Tensor:
         return pt.constant(np.int64(self.order))
 
-    def advance(self, now: Parameters, summary: Tensor, x: Tensor) -> Tensor:
-        return pt.concatenate([x[..., None], summary[..., :-1]], axis=-1)
+    def advance(self, now: Parameters, summary: Summary, x: Tensor) -> Summary:
+        return [x, *summary[:-1]]
 
     def summaries(
-        self, parameters: Parameters, x: Tensor, gaps: Tensor, first: Tensor, age: Tensor
-    ) -> Tensor:
-        x, lags = pt.switch(gaps, -1, x), np.arange(self.order)
-        own = pt.concatenate([x[..., None], past_of(x, self.order, 0)[..., :-1]], axis=-1)
-        older = (first[..., None] * pt.eq(lags - age[:, None, None] - 1, lags[:, None])).sum(-2)
-        return pt.switch(lags <= age[:, None], own, older).astype("float64")
+        self, parameters: Parameters, x: Tensor, gaps: Tensor, first: Summary, age: Tensor
+    ) -> Summary:
+        found = [pt.switch(gaps, -1, x)]
+        for start in first[:-1]:
+            found.append(pt.switch(age > 0, rolled(found[-1], -1, 1), start))
+        return found
 
 
 @dataclass(frozen=True)
 class DrivenParts(Parts):
-    """Its emission is made by `after` or `ahead`."""
+    """Its emission is made by `after` or `ahead`. Between calls, summaries are (..., S, n)."""
 
     dynamics: Driven
 
-    def _start(self) -> tuple[Tensor, list[Rule]]:
+    def _start(self) -> tuple[Summary, list[Rule]]:
         starts, arguments = first_rows(self.series), self.dynamics.arguments(self.parameters)
         firsts = {
             name: at_starts(self.parameters[name], len(argument.core), starts)
             for name, argument in arguments.items()
         }
         summary, rules = self.dynamics.start(firsts)
-        each = pt.broadcast_arrays(*(pt.atleast_1d(pt.cast(v, "float64")) for v in summary))
-        return pt.stack(each, axis=-1), rules
+        return [pt.cast(each, "float64") for each in summary], rules
+
+    def _split(self, summaries: Tensor) -> Summary:
+        return unstacked(summaries, len(self._start()[0]))
 
     def chain(self, steps: Any = None) -> Chain:
         chain = super().chain(steps)
         return replace(chain, rules=[*chain.rules, *self._start()[1]])
 
-    def _summaries(self, x: Tensor, gaps: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
+    def _summaries(self, x: Tensor, gaps: Tensor, first: Summary) -> tuple[Summary, Summary]:
         """Return those before and after each row."""
         first, age = by_series(self, first, lengths(x)[-1])
         after = self.dynamics.summaries(self.parameters, pt.maximum(x, 0), gaps, first, age)
-        return pt.switch(age[:, None] > 0, rolled(after, -2, 1), first), after
+        pairs = zip(after, first, strict=True)
+        return [pt.switch(age > 0, rolled(each, -1, 1), start) for each, start in pairs], after
 
-    def _given(self, summary: Tensor) -> Self:
+    def _given(self, summary: Summary) -> Self:
         return replace(self, emission=self.dynamics.emission(self.parameters, summary))
 
     def after(self, value: Tensor) -> Self:
@@ -158,41 +163,42 @@ class DrivenParts(Parts):
 
     def ahead(self, first: Tensor) -> Self:
         """Return the parts whose emission is that after those summaries and then no data."""
-        unseen = pt.zeros(self.shape, "int64")
-        return self._given(self._summaries(unseen, pt.ones(self.shape, "bool"), first)[0])
+        unseen, gaps = pt.zeros(self.shape, "int64"), pt.ones(self.shape, "bool")
+        return self._given(self._summaries(unseen, gaps, self._split(first))[0])
 
     def at_one_past(self) -> Self:
-        return self._given(pt.constant(np.ones((1, self._start()[0].type.shape[-1]))))
+        return self._given([pt.constant(np.ones(1))] * len(self._start()[0]))
 
     def by_step(self) -> list[Tensor]:
         return []
 
     def carried(self, value: Tensor, before: Sequence[Tensor] = ()) -> list[Tensor]:
         x, gaps = fill_gaps(value, self.missing, self.emission.support)
-        after = self._summaries(x, gaps, before[0] if before else self._start()[0])[1]
-        return [pt.take(after, last_rows(self.series, value.shape[-1]), axis=-2)]
+        after = self._summaries(x, gaps, self._split(before[0]) if before else self._start()[0])[1]
+        stacked = pt.stack(pt.broadcast_arrays(x, *after)[1:], axis=-1).astype("float64")
+        return [pt.take(stacked, last_rows(self.series, value.shape[-1]), axis=-2)]
 
     def logp(self, value: Tensor) -> Tensor:
         chain, log_density, shape = self.given(value)
         logp = pt.broadcast_to(log_density[0], shape).sum(axis=-1).astype(config.floatX)
         return obeying(logp, chain.rules, is_logp=True)
 
-    def run(self, first: Tensor, given: Parameters | None = None) -> tuple[Tensor, None]:
-        """Return random data from each series' summary, (..., S, n), but keep any `given`."""
-
-        def step(now: Parameters, summary: Tensor) -> tuple[Tensor, Tensor]:
+    def _run(self, first: Summary, rules: list[Rule], given: Parameters) -> Tensor:
+        def step(now: Parameters, summary: Summary) -> tuple[Tensor, Summary]:
             x = self.dynamics.draw(now, summary)
             x = pt.switch(now["is_given"], now["given"], x) if given else x
             return x, self.dynamics.advance(now, summary, x)
 
-        first = obeying(first, self.dynamics.rules(self.parameters), is_logp=False)
-        return stepped(self, first, step, given)[0], None
+        checked = obeying(first[0], [*self.dynamics.rules(self.parameters), *rules], is_logp=False)
+        return stepped(self, [checked, *first[1:]], step, given)[0]
+
+    def run(self, first: Tensor) -> tuple[Tensor, None]:
+        """Return random data that go on from those summaries, and no states."""
+        return self._run(self._split(first), [], {}), None
 
     def drawn(self) -> Tensor:
-        first, rules = self._start()
         given = self.from_initial(pt.zeros(self.shape)) if self.lags else ()
-        keep = dict(zip(("given", "is_given"), given, strict=False))
-        return self.run(obeying(first, rules, is_logp=False), keep)[0]
+        return self._run(*self._start(), dict(zip(("given", "is_given"), given, strict=False)))
 
     def typical(self) -> Tensor:
         return pt.broadcast_to(self.dynamics.typical(self.parameters), self.shape)

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from pmhmm.distributions.emission import Bounds, Emission
 from pmhmm.inputs.dists import evaluated, guarded_logp
 from pmhmm.inputs.observed import Support, fill_gaps
 from pmhmm.inputs.shapes import Argument
-from pmhmm.intervals import log_upper_tail
+from pmhmm.intervals import log_lower_tail, log_upper_tail
 from pmhmm.ops.checks import Rule
 from pmhmm.ops.convolution import SLACK, Count, log_sum_is
 from pmhmm.ops.layout import Shape, Tensor, joined
@@ -20,7 +19,7 @@ from pmhmm.ops.survival import log_total, safe_log
 _NO_DIGITS = 1e-8  # an upper tail this small is not taken as one minus the cdf
 _OF_A_DIST: dict[str, Callable[..., Tensor]] = {
     "logp": guarded_logp,
-    "logcdf": pm.logcdf,
+    "logcdf": log_lower_tail,
     "logccdf": log_upper_tail,
 }
 

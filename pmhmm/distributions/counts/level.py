@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from pmhmm.distributions.counts.base import CountDistribution, check_constant_in_time, print_name
 from pmhmm.distributions.counts.driven import Driven
+from pmhmm.distributions.counts.stepping import Summary
 from pmhmm.distributions.emission import Emission
 from pmhmm.distributions.hidden import HiddenStateRV
 from pmhmm.distributions.parts import Parameters
@@ -45,15 +46,15 @@ class Level(Driven):
     def linear(self, parameters: Parameters, x: Tensor, gaps: Any) -> list[tuple[Any, Any]]:
         return [(parameters["omega"], pt.switch(gaps, 0, v)) for v in (x, parameters["exposure"])]
 
-    def _next(self, parameters: Parameters, summary: Tensor) -> tuple[Tensor, Tensor]:
-        shape, rate = (parameters["omega"] * summary[..., n] for n in range(2))
+    def _next(self, parameters: Parameters, summary: Summary) -> tuple[Tensor, Tensor]:
+        shape, rate = (parameters["omega"] * summary[n] for n in range(2))
         return shape, rate / (rate + parameters["exposure"])
 
-    def emission(self, parameters: Parameters, summary: Tensor) -> Emission:
+    def emission(self, parameters: Parameters, summary: Summary) -> Emission:
         shape, p = self._next(parameters, summary)
         return Emission.read(pm.NegativeBinomial.dist(n=shape[..., None], p=p[..., None]))
 
-    def draw(self, now: Parameters, summary: Tensor) -> Tensor:
+    def draw(self, now: Parameters, summary: Summary) -> Tensor:
         shape, p = self._next(now, summary)
         return pm.NegativeBinomial.dist(n=pt.maximum(shape, 1e-300), p=p)
 

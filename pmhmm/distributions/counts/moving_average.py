@@ -16,6 +16,7 @@ from pmhmm.distributions.counts.innovations import (
     rules_of,
     typical_count,
 )
+from pmhmm.distributions.counts.stepping import Summary
 from pmhmm.distributions.emission import Emission
 from pmhmm.distributions.hidden import HiddenStateRV
 from pmhmm.distributions.parts import Parameters
@@ -96,11 +97,11 @@ class MovingAverage(Carrying):
     def emission(self, parameters: Parameters) -> Emission:
         return Shifted(innovation=parameters["innovation"], count=parameters["states"])
 
-    def step(self, now: Parameters, state: Tensor) -> tuple[Tensor, Tensor]:
-        count = state[..., 0].astype("int64") + now["innovation"]
+    def step(self, now: Parameters, state: Summary) -> tuple[Tensor, Summary]:
+        count = state[0].astype("int64") + now["innovation"]
         kept = pm.Binomial.dist(now["innovation"], now["beta"])
         kept = kept + pm.Binomial.dist(count, now["alpha"]) if "alpha" in now else kept
-        return count, kept[..., None]
+        return count, [kept]
 
     def first_state(self, parameters: Parameters, shape: Shape) -> Tensor | None:
         if "alpha" in parameters:

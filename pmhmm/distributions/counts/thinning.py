@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pmhmm.distributions.counts.driven import Driven, Windowed, by_number
 from pmhmm.distributions.counts.emissions import Sum
 from pmhmm.distributions.counts.innovations import as_count, rules_of, typical_count
+from pmhmm.distributions.counts.stepping import Summary
 from pmhmm.distributions.emission import Emission
 from pmhmm.distributions.parts import Parameters
 from pmhmm.inputs.parameters import within
@@ -63,13 +64,14 @@ class Thinning(Windowed):
             )
         return binomial(count * size, alpha)
 
-    def emission(self, parameters: Parameters, summary: Tensor) -> Emission:
-        past, alpha, size = pt.maximum(summary, 0), parameters["alpha"], parameters["size"]
-        left = [self.left_by(past[..., n], alpha[..., n], size) for n in range(self.order)]
+    def emission(self, parameters: Parameters, summary: Summary) -> Emission:
+        alpha, size = parameters["alpha"], parameters["size"]
+        left = [self.left_by(pt.maximum(x, 0), alpha[..., n], size) for n, x in enumerate(summary)]
         return Sum(counts=(*left, as_count(parameters["innovation"])))
 
-    def draw(self, now: Parameters, summary: Tensor) -> Tensor:
-        past, alpha, size = pt.maximum(summary, 0), now["alpha"], now["size"][..., None]
+    def draw(self, now: Parameters, summary: Summary) -> Tensor:
+        past = pt.maximum(pt.stack(summary, axis=-1), 0)
+        alpha, size = now["alpha"], now["size"][..., None]
         if self.kind == "poisson":
             left = pm.Poisson.dist(past * alpha)
         elif self.kind == "negative_binomial":
@@ -106,19 +108,19 @@ class PoissonThinning(Driven):
         alpha, mu, seen = parameters["alpha"], parameters["mu"], pt.switch(gaps, 0, 1)
         return [(gaps, seen * x), (gaps * alpha, seen), (gaps * alpha, gaps * mu)]
 
-    def _next(self, parameters: Parameters, summary: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _next(self, parameters: Parameters, summary: Summary) -> tuple[Tensor, Tensor, Tensor]:
         alpha, mu = parameters["alpha"], parameters["mu"]
         return (
-            summary[..., 0].astype("int64"),
-            alpha * summary[..., 1],
-            alpha * summary[..., 2] + mu,
+            summary[0].astype("int64"),
+            alpha * summary[1],
+            alpha * summary[2] + mu,
         )
 
-    def emission(self, parameters: Parameters, summary: Tensor) -> Emission:
+    def emission(self, parameters: Parameters, summary: Summary) -> Emission:
         n, p, mean = self._next(parameters, summary)
         return Sum(counts=(binomial(n, p), poisson(mean)))
 
-    def draw(self, now: Parameters, summary: Tensor) -> Tensor:
+    def draw(self, now: Parameters, summary: Summary) -> Tensor:
         n, p, mean = self._next(now, summary)
         return _survivors(n, p) + pm.Poisson.dist(mean)
 
@@ -146,17 +148,17 @@ class Switches(Driven):
         seen = pt.switch(gaps, 0, 1)
         return [(gaps, seen * x), (slope, added + seen), (slope, added)]
 
-    def _groups(self, parameters: Parameters, summary: Tensor) -> list[tuple[Tensor, Tensor]]:
-        on = pt.minimum(summary[..., 0].astype("int64"), parameters["n"])
+    def _groups(self, parameters: Parameters, summary: Summary) -> list[tuple[Tensor, Tensor]]:
+        on = pt.minimum(summary[0].astype("int64"), parameters["n"])
         return [
             (count, parameters["alpha"] * p + parameters["beta"] * (1 - p))
-            for count, p in ((on, summary[..., 1]), (parameters["n"] - on, summary[..., 2]))
+            for count, p in ((on, summary[1]), (parameters["n"] - on, summary[2]))
         ]
 
-    def emission(self, parameters: Parameters, summary: Tensor) -> Emission:
+    def emission(self, parameters: Parameters, summary: Summary) -> Emission:
         return Sum(counts=tuple(binomial(*group) for group in self._groups(parameters, summary)))
 
-    def draw(self, now: Parameters, summary: Tensor) -> Tensor:
+    def draw(self, now: Parameters, summary: Summary) -> Tensor:
         return pt.add(*(_survivors(*group) for group in self._groups(now, summary)))
 
     def typical(self, parameters: Parameters) -> Tensor:
