@@ -14,6 +14,11 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            # A distribution documents the options that it takes as **kwargs.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            extensions: [docs/hooks.py:Reference]
+            merge_init_into_class: true
+            separate_signature: false
             show_source: false
             show_bases: false
             show_root_heading: true

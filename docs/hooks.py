@@ -3,9 +3,12 @@
 import re
 from pathlib import Path
 
+import griffe
+from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
+FORMULA = re.compile(r"\.\. math::\s*(.+?)\n\n|:math:`(.+?)`", re.S)
 OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)")
 
 
@@ -21,3 +24,23 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, **_):
     return OUTSIDE.sub(r"](\1", markdown)
+
+
+def as_mathml(match):
+    if match[2]:
+        return convert(match[2])
+    return convert(match[1].replace("&", ""), display="block") + "\n\n"
+
+
+class Reference(griffe.Extension):
+    def on_instance(self, *, obj, **_):
+        if obj.docstring:
+            obj.docstring.value = FORMULA.sub(as_mathml, obj.docstring.value)
+
+    def on_class_members(self, *, cls, **_):
+        """A PyMC distribution is made by `__new__`, from a name and then what `dist` takes."""
+        if "dist" in cls.members:
+            first, *others = cls["dist"].parameters
+            name = griffe.Parameter("name", kind=first.kind)
+            parameters = griffe.Parameters(first, name, *others)
+            cls.set_member("__init__", griffe.Function("__init__", parameters=parameters))

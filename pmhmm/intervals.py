@@ -35,14 +35,12 @@ def _is_discrete(dist: Tensor) -> bool:
 
 
 def _added_up(dist: Tensor, x: Tensor, is_upper: bool) -> Tensor | None:
-    """Return a tail of one of the bounded counts whose cdf PyMC lacks, or has for scalars only."""
+    """Return a tail of one of the bounded counts whose cdf PyMC has for scalars only."""
     op = dist.owner.op
-    if not isinstance(op, pm.BetaBinomial | pm.Categorical | pm.HyperGeometric):
+    if not isinstance(op, pm.BetaBinomial | pm.HyperGeometric):
         return None
-    first, last = op.dist_params(dist.owner)[0], op.dist_params(dist.owner)[-1]
-    most = last if isinstance(op, pm.HyperGeometric) else first
-    size = first.shape[-1] if isinstance(op, pm.Categorical) else most.max().astype("int64") + 1
-    counts = pt.shape_padright(pt.arange(size, dtype="int64"), max(x.ndim, dist.ndim))
+    trials = op.dist_params(dist.owner)[0 if isinstance(op, pm.BetaBinomial) else -1]
+    counts = pt.shape_padright(pt.arange(trials.max() + 1, dtype="int64"), max(x.ndim, dist.ndim))
     logs = evaluated(guarded_logp, dist, [counts], 0)[0]
     return _log_sum(pt.switch(counts > x if is_upper else counts <= x, logs, -np.inf))
 

@@ -196,6 +196,19 @@ def test_acf_with_covariates_needs_them_fixed():
     )
 
 
+@pytest.mark.parametrize(
+    ("emission", "law"),
+    [
+        (lambda: pm.BetaBinomial.dist(n=9, alpha=2, beta=5), stats.betabinom(9, 2, 5)),
+        (lambda: pm.HyperGeometric.dist(N=30, k=12, n=9), stats.hypergeom(30, 12, 9)),
+    ],
+)
+def test_bounded_counts_have_a_cdf(emission, law):
+    ahead, x = pmhmm.predictive({}, 1, model=fixed_model([[1]], emission(), [3])), np.arange(-1, 11)
+    np.testing.assert_allclose(ahead.cdf(x)[:, 0], law.cdf(x), 1e-9)
+    np.testing.assert_allclose(ahead.sf(x)[:, 0], law.sf(x), 1e-9, 1e-15)
+
+
 def test_residuals_of_the_last_category_are_finite():
     with pm.Model():
         pmhmm.HMM(

@@ -11,6 +11,7 @@ from pmhmm.kernels.compilation import run
 from pmhmm.kernels.stationary import stationary
 from pmhmm.ops.checks import Rule
 from pmhmm.ops.layout import Tensor
+from pmhmm.ops.logistic import logistic_check
 
 _TOLERANCE = 1e-5 + 1e-8  # as `isclose`, which PyMC uses for the same check
 
@@ -98,6 +99,8 @@ def initial_distribution(value: Any, states: int | None, name: str = "init") -> 
 def probability_rule(tensor: Tensor, name: str) -> Rule:
     """The same checks, for run time."""
     holds = pt.all(tensor >= 0) & pt.all(abs(tensor.sum(axis=-1) - 1) <= _TOLERANCE)
+    if (check := logistic_check(tensor)) is not None:
+        holds = ~pt.isnan(check)
     return Rule(holds, f"{name} >= 0, and {name} sums to 1 along its last axis")
 
 

@@ -50,7 +50,8 @@ def _dimensions(chain: Aggregates) -> tuple[int, int, int]:
 
 
 @seam.is_logarithmic.register(Aggregates)
-def _is_logarithmic(chain: Aggregates) -> bool:
+@seam.vouches_backwards.register(Aggregates)
+def _yes(chain: Aggregates) -> bool:
     return True
 
 
@@ -104,7 +105,7 @@ def _pull_back(chain: Aggregates, theta: Pointer, ahead: Pointer, out: Pointer) 
         here = filled(ahead[chain.ends[k] - 1], EIGHT)
         for m in range(chain.ends[k] - GRAIN, _first(chain, k) - 1, -GRAIN):
             here, after = load(shifted(ahead, m), EIGHT), here
-            staying = load(shifted(theta, m), EIGHT) * later(here, after)
+            staying = load(shifted(theta, m), EIGHT) * later(here, after) + seam.BACKWARD_FLOOR
             store(shifted(out, m), staying + load(shifted(theta, cells + m), EIGHT) * elsewhere)
 
 

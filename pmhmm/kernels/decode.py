@@ -91,7 +91,7 @@ def decode(
             total[number] = _best_scores(in_logs, log_emission, series, scores)
         else:
             mode = flush_denormals()
-            total[number] = rescaled.forward(chain, log_emission, work, series)
+            total[number] = rescaled.forward(chain, log_emission, work, series, True)
             restore_denormals(mode)
             plain = math.isfinite(total[number])
             if not plain:

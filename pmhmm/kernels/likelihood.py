@@ -46,22 +46,28 @@ def log_likelihood(
     logp, emission_gradient = np.full(len(starts), np.nan), np.empty((0, 0))
     table_gradient, init_gradient = np.empty((0, 0)), np.empty((0, 0))
 
-    for attempt in range(floors.attempts(chain)):
+    # A backward pass that is due anyway can vouch for the forward one. If it fails, start again.
+    is_hopeful = seam.vouches_backwards(chain) and differentiate and (weights == 1.0).all()
+    for attempt in range(-1 if is_hopeful else 0, floors.attempts(chain)):
         fast, fast_table = floors.floored(chain, table, attempt, differentiate)
         work = rescaled.workspace(fast, rows, longest, fast_table, which, init, keep_all=False)
         goes_back = differentiate or floors.has_floor(chain)
         reverse_table = seam.reverse(fast, work.table) if goes_back else work.table
         by_table, by_init = np.zeros(fast_table.shape), np.zeros(init.shape)
-        least_weight = np.inf
+        least_weight, is_bounded = np.inf, True
         mode = flush_denormals()
         for number in range(len(starts)):
             series = locate(number, which, starts, rows)
             weight = weights[number] if differentiate else 1.0
             least_weight = min(least_weight, abs(weight))
-            logp[number] = rescaled.forward(fast, log_emission, work, series)
+            logp[number] = rescaled.forward(fast, log_emission, work, series, attempt >= 0)
             if goes_back and math.isfinite(logp[number]):
-                rescaled.backward(fast, work, reverse_table, series, weight, by_table, by_init)
+                is_bounded &= rescaled.backward(
+                    fast, work, reverse_table, series, weight, by_table, by_init
+                )
         restore_denormals(mode)
+        if attempt < 0 and not is_bounded:
+            continue
         if floors.has_floor(chain) and not floors.is_harmless(logp, by_table, least_weight):
             logp[:] = np.nan
             continue

@@ -188,8 +188,13 @@ def _row_before(first: int) -> int:
 
 
 @jit
-def forward(chain: Structure, log_emission: Floats, work: Workspace, series: Series) -> float:
-    """Fill `work` and return one series' log-likelihood, or NaN if rescaling may be inexact."""
+def forward(
+    chain: Structure, log_emission: Floats, work: Workspace, series: Series, vouches: bool
+) -> float:
+    """Fill `work` and return one series' log-likelihood, or NaN if rescaling may be inexact.
+
+    Unless it `vouches`, that is left for `backward` to find out.
+    """
     _, cells, width = seam.dimensions(chain)
     rows = log_emission.shape[1]
     table, (density, step, stride) = address(work.table), _densities(chain, work, series)
@@ -224,7 +229,7 @@ def forward(chain: Structure, log_emission: Floats, work: Workspace, series: Ser
             seam.multiply(chain, filtered, 1.0, shifted(history, _row_before(t + 1) * cells))
 
     is_safe = work.mixes and seam.all_safe(init, cells)
-    if is_safe or _underflow_is_harmless(chain, work, series):
+    if is_safe or not vouches or _underflow_is_harmless(chain, work, series):
         return divided + rescaled + math.log(total)
     return np.nan
 
@@ -258,10 +263,11 @@ def backward(
     weight: float,
     table_gradient: Floats,
     init_gradient: Floats,
-) -> None:
+) -> bool:
     """Differentiate `weight` times a series' log-likelihood, after `forward`.
 
     The gradient for `log_emission`, which is the smoothed probability, replaces `work.density`.
+    If the structure `vouches_backwards`, return whether no cell at any step had too much to gain.
     """
     _, cells, width = seam.dimensions(chain)
     table, (density, step, stride) = address(work.table), _densities(chain, work, series)
@@ -270,6 +276,7 @@ def backward(
     ahead = scratch(chain, shifted(address(work.spare), cells))
     batch = shifted(address(work.spare), 2 * cells)
     fill(batch, weight, cells)
+    is_bounded = True
     last = shifted(history, _row_of(work, series.steps - 1) * cells)
     seam.multiply(chain, batch, 1.0 / total_of(last, cells), future)
     for first in range((series.steps - 1) // seam.BATCH * seam.BATCH, -1, -seam.BATCH):
@@ -280,7 +287,9 @@ def backward(
         for t in range(end - 1, first - 1, -1):
             if not seam.in_registers(chain):
                 ahead = shifted(batch, (t - first) * cells)
-            seam.weigh(chain, future, shifted(density, t * step), stride, ahead)
+            gain = seam.weigh(chain, future, shifted(density, t * step), stride, ahead)
+            if seam.vouches_backwards(chain):
+                is_bounded &= gain * scale[t] < _MOST_GAIN
             if scale[t] != 1.0:
                 seam.multiply(chain, ahead, scale[t], ahead)
             if seam.in_registers(chain):
@@ -300,3 +309,4 @@ def backward(
             seam.add_gradient(chain, theta, before, after, count, by_theta)
             t += count
     seam.multiply(chain, batch, 1.0, shifted(address(init_gradient), series.number * cells))
+    return is_bounded

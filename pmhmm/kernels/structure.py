@@ -26,6 +26,8 @@ Structure: TypeAlias = tuple[Any, ...]
 BATCH = 32
 #: If no move is rarer than this, no predicted probability comes near underflow.
 SAFE_PROBABILITY = 1e-55
+#: More than underflow can take from a backward vector, and too little to show in a result.
+BACKWARD_FLOOR = 1e-200
 
 
 class Edges(NamedTuple):
@@ -105,6 +107,12 @@ def holds_probabilities(structure: Structure) -> bool:
 @by_structure
 def mixes(structure: Structure, table: Floats) -> bool:
     """Whether each cell leads to each cell with at least SAFE_PROBABILITY, under every move."""
+    return False
+
+
+@by_structure
+def vouches_backwards(structure: Structure) -> bool:
+    """Whether `pull_back` adds BACKWARD_FLOOR, so that the backward pass bounds what was lost."""
     return False
 
 

@@ -120,7 +120,7 @@ def state_weights(
         series = locate(number, which, starts, rows)
         end = work.filtered[series.steps - 1]
         mode = flush_denormals()
-        logp[number] = rescaled.forward(chain, log_emission, work, series)
+        logp[number] = rescaled.forward(chain, log_emission, work, series, True)
         if math.isfinite(logp[number]):
             _rescaled_weights(
                 chain, log_emission, work, reverse_table, series, given, weights, terms

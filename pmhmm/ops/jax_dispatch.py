@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from pytensor.link.jax.dispatch import jax_funcify
 
@@ -17,6 +18,7 @@ from pmhmm.ops.convolution import Convolution, ConvolutionAndGradient
 from pmhmm.ops.grids import BeginSearch
 from pmhmm.ops.kernel_op import KernelOp
 from pmhmm.ops.likelihood import Likelihood, LikelihoodAndGradient
+from pmhmm.ops.logistic import LogisticRows, LogisticRowsGradient
 from pmhmm.ops.products import RunningProducts, RunningProductsGradient
 from pmhmm.ops.recurrence import Recurrence
 from pmhmm.ops.stationary import Stationary, StationaryGradient
@@ -226,6 +228,28 @@ def _recurrence(op: Recurrence, **_: Any) -> Callable[..., Any]:
         return (current[0] + current[1] * last,) * 2
 
     return lambda shocks, slopes: jax.lax.scan(step, 0.0, (shocks, slopes))[1]
+
+
+@jax_funcify.register(LogisticRows)
+def _logistic_rows(op: LogisticRows, **_: Any) -> Callable[..., Any]:
+    def evaluate(logits: Array, barred: Array) -> tuple[Array, Array]:
+        count, states, _ = logits.shape
+        moves = (slice(None), *np.nonzero(~np.eye(states, dtype=bool)))
+        full = jnp.zeros((count, states, states)).at[moves].set(logits.reshape(count, -1))
+        P = jax.nn.softmax(jnp.where(barred == 0, full, -jnp.inf))
+        return P, P.sum()[None]
+
+    return evaluate
+
+
+@jax_funcify.register(LogisticRowsGradient)
+def _logistic_rows_gradient(op: LogisticRowsGradient, **_: Any) -> Callable[..., Any]:
+    def evaluate(P: Array, weights: Array) -> Array:
+        count, states, _ = P.shape
+        full = P * (weights - (P * weights).sum(axis=-1, keepdims=True))
+        return full[:, *np.nonzero(~np.eye(states, dtype=bool))].reshape(count, states, states - 1)
+
+    return evaluate
 
 
 def _log_convolution(tables: Array, cases: Array) -> Array:

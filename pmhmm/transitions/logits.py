@@ -1,5 +1,6 @@
 """Transition matrices from linear predictors."""
 
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from pmhmm.inputs.errors import blaming
 from pmhmm.inputs.probabilities import as_floats
 from pmhmm.inputs.probe import known_shape
 from pmhmm.ops.checks import Rule, obeying
-from pmhmm.ops.layout import Tensor
-from pmhmm.transitions.arguments import entry_rule, with_diagonal
+from pmhmm.ops.layout import Tensor, lengths
+from pmhmm.ops.logistic import LogisticRows
+from pmhmm.transitions.arguments import entry_rule
 
 
 def from_logits(logits: Any, *, allowed: Any = None) -> Tensor:
@@ -47,12 +49,12 @@ def from_logits(logits: Any, *, allowed: Any = None) -> Tensor:
                 "of moving to the others."
             )
         entry_rule(logits, "logits", lambda x: x < np.inf, "-inf <= logits < inf")
-        full = with_diagonal(logits)
-        if allowed is not None:
-            full = pt.switch(_mask(allowed, rows), full, -np.inf)
-    P = pt.special.softmax(full, axis=-1)
-    rule = Rule(~pt.isnan(P), "logits < inf, and each state has a possible move")
-    return obeying(P, [rule], is_logp=True)
+        is_barred = np.False_ if allowed is None else ~_mask(allowed, rows)
+    states = rows or lengths(logits)[-2]
+    outer, barred = lengths(logits)[:-2], pt.full((states, states), np.where(is_barred, -np.inf, 0))
+    P, check = LogisticRows()(logits.reshape((prod(outer), *lengths(logits)[-2:])), barred)
+    rule = Rule(~pt.isnan(check), "logits < inf, and each state has a possible move")
+    return obeying(P.reshape((*outer, states, states)), [rule], is_logp=True)
 
 
 def _mask(allowed: Any, states: int | None) -> np.ndarray:

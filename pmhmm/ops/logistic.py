@@ -1,0 +1,56 @@
+"""`from_logits` as one Op. In PyTensor's own terms it is a dozen slow passes over short rows."""
+
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply, Variable
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.shape import Reshape, SpecifyShape
+
+from pmhmm.kernels import logistic
+from pmhmm.ops.kernel_op import GradientOp, KernelOp
+from pmhmm.ops.layout import Tensor
+
+
+class LogisticRows(KernelOp):
+    """Inputs and outputs are those of `kernels.logistic.logistic_rows`."""
+
+    kernel = logistic.logistic_rows
+    input_dtypes = ("float64", "float64")
+
+    def output_types(self, *inputs: Tensor) -> list[pt.TensorType]:
+        count, states, _ = inputs[0].type.shape
+        return [pt.TensorType("float64", shape) for shape in ((count, states, states), (1,))]
+
+    def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
+        return [(*shapes[0][:2], shapes[0][1]), (1,)]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[True, False], [False, False]]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        return [LogisticRowsGradient()(outputs[0], cotangents[0]), DisconnectedType()()]
+
+
+class LogisticRowsGradient(GradientOp):
+    """Two of (N, K, K) to (N, K, K − 1)."""
+
+    kernel = logistic.logistic_rows_gradient
+    input_dtypes = ("float64", "float64")
+
+    def output_types(self, *inputs: Tensor) -> list[pt.TensorType]:
+        count, states, _ = inputs[0].type.shape
+        return [pt.TensorType("float64", (count, states, states and states - 1))]
+
+    def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
+        return [(*shapes[0][:2], shapes[0][1] - 1)]
+
+
+def logistic_check(P: Tensor) -> Tensor | None:
+    """If this is that Op's result, return its second output, which checks the rows at no cost."""
+    states = P.type.shape[-1]
+    while P.owner and isinstance(P.owner.op, CheckAndRaise | Reshape | SpecifyShape):
+        P = P.owner.inputs[0]
+    is_result = P.owner and isinstance(P.owner.op, LogisticRows) and P.type.shape[-1] == states
+    return P.owner.outputs[1][0] if is_result and states else None
