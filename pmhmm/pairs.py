@@ -19,6 +19,8 @@ class Pair:
 
     #: The names of a, b and c, each with its bounds.
     parameters: ClassVar[dict[str, dict[str, float]]]
+    #: The bounds of θ.
+    theta: ClassVar[dict[str, float]] = {}
 
     def of_theta(self, a: Tensor, b: Tensor) -> Tensor:
         """Return the distribution of θ."""
@@ -97,6 +99,7 @@ class BetaBinomial(Pair):
     """The shapes of θ, and the number of trials."""
 
     parameters: ClassVar = {"alpha": {"above": 0}, "beta": {"above": 0}, "n": {"least": 0}}
+    theta: ClassVar = {"least": 0, "most": 1}
 
     def of_theta(self, a: Tensor, b: Tensor) -> Tensor:
         return pm.Beta.dist(a, b)
@@ -125,6 +128,7 @@ class GammaPoisson(Pair):
     """The shape and rate of θ, and what it is multiplied by."""
 
     parameters: ClassVar = {"alpha": {"above": 0}, "beta": {"above": 0}, "exposure": {"above": 0}}
+    theta: ClassVar = {"least": 0}
 
     def of_theta(self, a: Tensor, b: Tensor) -> Tensor:
         return pm.Gamma.dist(a, b)

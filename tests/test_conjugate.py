@@ -176,6 +176,13 @@ def test_the_mice_figure():
     assert ((means[:, 0] - mice["day21"].values) ** 2).sum() == pytest.approx(0.02128, abs=5e-6)
 
 
+def test_states_that_are_almost_never_left_have_a_stationary_start():
+    series = pmhmm.ConjugateHMM.dist(conjugate.normal_normal([0, 10], 0.1, 1), [5.001], steps=1)
+    leaving = stats.norm.logsf([50.01, 49.99])
+    expected = stats.norm.logpdf(0, 0, 1.01**0.5) + special.log_softmax(-leaving)[0]
+    assert pm.logp(series, [0.0]).eval() == pytest.approx(expected)
+
+
 def test_a_move_too_rare_for_a_float_is_not_lost():
     family, y = conjugate.normal_normal([0, 100], 0.5, 0.5), np.array([0.0, 100.0])
     series = pmhmm.ConjugateHMM.dist(family, [30.0], init=[1, 0], steps=2)
@@ -220,6 +227,7 @@ def test_states_and_the_long_run():
         (conjugate.gamma_poisson(A, B), [0.6, 0.3], [1, 1], "below the cut before it"),
         (conjugate.gamma_poisson(A, B), [0.6], [1, 1], "1 cuts make 2 states"),
         (conjugate.gamma_poisson(A, B), np.ones((3, 2)), [1, 1], "the data have 2 steps"),
+        (conjugate.beta_binomial(A, B, 6), [0.3, 25], [1, 1], "0 <= cuts <= 1"),
         ("normal", [0.6], [1, 1], "must come from `pmhmm.conjugate`"),
     ],
 )

@@ -105,7 +105,13 @@ CASES = {
     ),
 }
 POINT = {"a": 0.3, "mu": 0.7}
-every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+
+
+def every_case(*quick):
+    """Each graph takes seconds to build, so the quick tests take turns among the models."""
+    marks = {name: () if not quick or name in quick else pytest.mark.slow for name in CASES}
+    each = [pytest.param(case, id=name, marks=marks[name]) for name, case in CASES.items()]
+    return pytest.mark.parametrize("case", each)
 
 
 def model_of(case, y=Y, **options):
@@ -130,7 +136,7 @@ def law_at(case, y, t):
     return weights / weights.sum()
 
 
-@every_case
+@every_case("INAR(2)", "beta-binomial INAR", "BinomialAR", "INARMA", "DAR", "NDARMA", "level")
 def test_likelihood_and_gradient(case):
     gappy = np.where([0, 0, 0, 1, 1, 0, 0], NAN, Y[::-1]) if case.sums_gaps else Y[::-1]
     model = model_of(case, np.stack([Y, gappy]))
@@ -141,7 +147,7 @@ def test_likelihood_and_gradient(case):
     assert logp_of(long) == pytest.approx(expected[0] + np.log(case.exact.prob(Y[::-1])), 1e-9)
 
 
-@every_case
+@every_case()
 def test_probabilities_sum_to_one_and_match_simulation(case):
     given, draws = case.exact.given, 40_000
     first = {"initial": Y[:given]} if given else {}
@@ -158,7 +164,7 @@ def test_probabilities_sum_to_one_and_match_simulation(case):
     assert stats.chisquare(*tallies, sum_check=False).pvalue > 1e-3
 
 
-@every_case
+@every_case("Poisson INAR", "DAR(2)", "DARMA")
 @pytest.mark.parametrize("kind", ["loo", "one_step"])
 def test_terms_and_residuals(case, kind):
     y = np.r_[Y[:2], NAN, Y[3:]] if case.sums_gaps else Y
@@ -176,7 +182,7 @@ def test_terms_and_residuals(case, kind):
         np.testing.assert_allclose(stats.norm.cdf(segments[t, ::2]), ends, atol=1e-8)
 
 
-@every_case
+@every_case("INAR(2)", "beta-binomial INAR", "DAR(2)", "NDARMA", "level")
 def test_forecasts(case):
     laws = np.array([law_at(case, np.r_[Y, [NAN] * h], 6 + h) for h in (1, 2, 3)])
     with model_of(case):
@@ -193,7 +199,7 @@ def test_forecasts(case):
     assert (abs(paths.mean(("chain", "draw")) - laws @ COUNTS) < 4 * errors).all()
 
 
-@every_case
+@every_case()
 def test_moments_and_correlations(case):
     with model_of(case):
         if case.family is pmhmm.PoissonGammaLevel:
@@ -204,6 +210,17 @@ def test_moments_and_correlations(case):
     mean, covariances = case.exact.covariances(4)
     np.testing.assert_allclose([found["mean"], found["variance"]], [mean, covariances[0]], 1e-7)
     np.testing.assert_allclose(correlations, covariances / covariances[0], atol=1e-7)
+
+
+def test_a_level_survives_a_long_run_of_zeros():
+    y, omega, (a, b), expected = np.r_[3, np.zeros(120, int), 1], 0.5, (2.0, 1.0), 0.0
+    for x in y:
+        a, b = omega * a, omega * b
+        expected += np.log((a + np.arange(x)) / np.arange(1, x + 1) / (b + 1)).sum()
+        expected -= a * np.log1p(1 / b)
+        a, b = a + x, b + 1
+    series = pmhmm.PoissonGammaLevel.dist(omega, 2, 1, steps=len(y))
+    assert pm.logp(series, y).eval() == pytest.approx(expected)
 
 
 def test_correlations_in_closed_form():
@@ -223,7 +240,7 @@ def test_correlations_in_closed_form():
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=() if name in ("INAR(2)", "INMA") else pytest.mark.slow)
+        pytest.param(name, marks=() if name == "Poisson INAR" else pytest.mark.slow)
         for name in CASES
     ],
 )
@@ -246,7 +263,7 @@ def test_the_other_functions_answer_or_say_why_not(name):
                 function(draws)
 
 
-@pytest.mark.parametrize("name", ["INARMA", "DARMA", "DAR", "BinomialAR"])
+@pytest.mark.parametrize("name", ["INMA", "DAR", "BinomialAR"])
 def test_parameters_may_differ_between_series(name):
     case, a = CASES[name], np.array([[0.3], [0.6]])
     y = np.stack([Y, np.r_[Y[:3], NAN, Y[4:]]])

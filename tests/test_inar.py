@@ -189,5 +189,10 @@ def test_the_gradient_on_real_backends(mode):
     with pm.Model() as model:
         alpha, mu = pm.Beta("alpha", 2, 5, shape=2), pm.LogNormal("mu")
         pmhmm.INAR("y", alpha, pm.NegativeBinomial.dist(mu, 2 * mu), observed=y)
-        pmhmm.INAR("z", alpha[0], pm.Poisson.dist(mu), observed=[*y, None, 1])
+        series, means = np.repeat(range(3), 3), mu * np.array([1, 3, 9])
+        rows = np.r_[y, np.nan, 1]
+        z = pmhmm.INAR("z", alpha[0], pm.Poisson.dist(means[series]), series=series, observed=rows)
+        pmhmm.INAR("wide", alpha[0], pm.Poisson.dist(means[:, None]), observed=rows.reshape(3, 3))
     assert_gradient_is_right(model, mode or pytensor.config.mode)
+    long, wide = model.compile_logp([z, model["wide"]], sum=False, mode=mode)(model.initial_point())
+    assert long == pytest.approx(wide.sum())

@@ -121,9 +121,21 @@ def test_values_may_be_labels(y, options, coords, labels):
         ahead.state_probs.sel(state=labels[1]), [P[last, 1], (P @ P)[last, 1]]
     )
     np.testing.assert_allclose(np.exp(ahead.logp(labels[1])), ahead.state_probs[:, 1])
+    assert ahead.cdf(ahead.quantile(0.9)[0].item())[0] >= 0.9
     np.testing.assert_allclose(elsewhere.state_probs[0], P[1])
     assert paths["label"].values.tolist() == [labels[code] for code in paths["y"].values]
     assert filled["label"].values.tolist()[2:] == list(y[2:])
+
+
+def test_the_models_labels_for_the_states_decide():
+    y = pd.Series(["wet", "dry", "dry"], dtype="category")
+    with pm.Model(coords={"state": ["wet", "dry"]}) as model:
+        pmhmm.MarkovChain("y", [[0.9, 0.1], [0.3, 0.7]], observed=y)
+        with pytest.raises(ValueError, match="in another order"):
+            pmhmm.MarkovChain("z", np.eye(2), categories=["dry", "wet"], observed=y)
+    assert model.compile_logp()({}) == pytest.approx(np.log(0.75 * 0.1 * 0.7))
+    with pm.Model(coords={"state": [1, 2, 3]}), pytest.raises(ValueError, match="Say which"):
+        pmhmm.MarkovChain("y", P, observed=[1, 2, 1])
 
 
 def test_a_string_is_read_by_letter_and_correlations_are_geometric():
@@ -141,6 +153,7 @@ def test_a_string_is_read_by_letter_and_correlations_are_geometric():
         ([0, -1, 1], {}, r"observed\[1\] is -1, which is outside"),
         (["a", "b"], {}, "but there are 3 states. Pass `categories`"),
         (["a", "x"], {"categories": list("abc")}, r"observed\[1\] is 'x', which is not among"),
+        (pt.constant([1, 2]), {"categories": [1, 2, 3]}, "a tensor must hold codes"),
         ([0, 1], {"conditional": 0}, "at least the order"),
         ([0, 1], {"conditional": 1, "init": P[0]}, "need no `init`"),
     ],

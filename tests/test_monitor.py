@@ -1,6 +1,7 @@
 """Feeding observations one at a time gives what the whole series gives."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -88,6 +89,12 @@ def test_it_equals_the_batch_result(name, long):
             np.testing.assert_allclose(watch.filtered_law.sf(2.0), whole)
     expected = special.logsumexp(terms, axis=0)[:, 4:] - np.log(3)
     np.testing.assert_allclose(np.reshape(logps, (6, -1)).T, expected, atol=1e-10)
+
+
+def test_labelled_values_are_matched_by_label():
+    with fixed_model(P, pm.Poisson.dist(LEVELS), [0, 1, 5, 3], series=list("bbaa")):
+        by_label = pmhmm.monitor({}).update(pd.Series({"a": 4, "b": 0}))
+        np.testing.assert_array_equal(by_label, pmhmm.monitor({}).update([0, 4]))
 
 
 def test_a_state_that_underflows_comes_back():

@@ -20,7 +20,9 @@ _FOR_HIDDEN_STATES = ("lags", "censored", "known_states")
 
 def check_possible(parts: Parts, value: Tensor) -> None:
     """Refuse a value that the model cannot produce, whatever its parameters seem to be."""
-    _, log_density, shape = parts.given(value)
+    chain, log_density, shape = parts.given(value)
+    if parts.dynamics.states is None:  # they are counts, of which some may never occur
+        log_density += pt.moveaxis(pt.atleast_Nd(chain.init, n=log_density.ndim), -1, 0)
     trials = trial_values(pt.broadcast_to(pt.isneginf(log_density).all(axis=0), shape))
     if trials and (wrong := np.all(trials, axis=0)).any():
         at = first_where(wrong)

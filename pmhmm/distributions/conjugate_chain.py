@@ -18,7 +18,7 @@ from pmhmm.ops.chain import Chain, simulated_path
 from pmhmm.ops.checks import Rule
 from pmhmm.ops.layout import Tensor, expanded, lengths, rolled
 from pmhmm.ops.stationary import solve_stationary
-from pmhmm.ops.survival import safe_log
+from pmhmm.ops.survival import log_total, safe_log
 from pmhmm.ops.tails import log_between
 from pmhmm.pairs import Pair
 
@@ -76,18 +76,34 @@ class Conjugate:
         """Return the move into each row, from the a and b that the row before hands on."""
         return _flat(self.log_moves(laws[0], laws[1], parameters["cuts"], parameters["h"]))
 
+    def _settled(self, log_moves: Tensor) -> tuple[Tensor, Tensor]:
+        """Return in logs the stationary law and each state's chance to be left, however small."""
+        elsewhere = pt.switch(np.eye(self.states, dtype=bool), -np.inf, log_moves)
+        leaving = log_total(elsewhere)
+        scale = pt.maximum(leaving, np.float64(-1e100))
+        logs = safe_log(solve_stationary(pt.exp(elsewhere - scale))) - scale[..., 0]
+        return logs - log_total(logs), leaving[..., 0]
+
     def chain(self, parameters: Parameters, starts: Tensor) -> Chain:
         a, b, _ = self.own(parameters)
         a0, b0, cuts = (at_starts(each, 1, starts) for each in (a, b, parameters["cuts"]))
-        firsts = pt.exp(self.log_moves(a0, b0, cuts, at_starts(parameters["h"], 0, starts)))
-        init, rules = start_of(parameters, self.init_per_series, firsts, "the chain")
+        firsts = self.log_moves(a0, b0, cuts, at_starts(parameters["h"], 0, starts))
+        if "init" in parameters:
+            init, rules = start_of(parameters, self.init_per_series, firsts, "")
+            init = safe_log(init)
+        else:
+            init, message = (
+                self._settled(firsts)[0],
+                "the stationary start is unique; else pass `init`",
+            )
+            rules = [Rule(~pt.isnan(init), message, about_start=True)]
         rules += [within(parameters[n], n, **bounds) for n, bounds in self.pair.parameters.items()]
         rules += [
             within(parameters["h"], "h", least=0, most=1),
             Rule(pt.diff(parameters["cuts"]) >= 0, "cuts are in rising order"),
         ]
         table = self.table(parameters, [rolled(a, -2, 1), rolled(b, -2, 1)])
-        return Chain(LogDense(self.states), table, safe_log(init), starts, rules)
+        return Chain(LogDense(self.states), table, init, starts, rules)
 
     def with_next(self, parameters: Parameters) -> Tensor:
         """Return E[y, where the next state is j | state i], (..., K²)."""
@@ -98,8 +114,8 @@ class Conjugate:
         return _flat(expanded(joint, (*lengths(joint)[:-2], self.states, self.states)))
 
     def long_run(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        P = pt.exp(self.unseen(parameters))
-        return solve_stationary(P), 1 / (P * (1 - np.eye(self.states))).sum(axis=-1)
+        occupancy, leaving = self._settled(self.unseen(parameters))
+        return pt.exp(occupancy), pt.exp(-leaving)
 
 
 @dataclass(frozen=True)

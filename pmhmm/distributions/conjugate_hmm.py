@@ -40,7 +40,7 @@ def _emission(family: Any) -> Emission:
 
 
 def _read_cuts(cuts: Any, family: Family) -> tuple[Tensor, int]:
-    cuts = pt.atleast_1d(real(cuts, "cuts"))
+    cuts = pt.atleast_1d(real(cuts, "cuts", **family.pair.theta))
     if not (count := known_shape(cuts)[-1]):
         raise ValueError("cuts needs a last axis of known length, with at least one cut.")
     for name, prior in zip(family.pair.parameters, family.parameters[:2], strict=False):

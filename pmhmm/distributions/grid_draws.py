@@ -12,7 +12,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
 from pmhmm._compat import new_rng, standard_normals
-from pmhmm.distributions.lags import ages
+from pmhmm.distributions.lags import ages, series_numbers
 from pmhmm.inputs.dists import resized
 from pmhmm.inputs.series import ONE_SERIES, first_rows
 from pmhmm.inputs.shapes import Argument
@@ -130,6 +130,6 @@ def stepped(parts: "GridParts") -> tuple[Tensor, Tensor]:
     made = list(parts.parameters.values())
     later = looped((first, state, after), {}, steps=skipped + age.max() + 1, made_before=made)
     states = pt.concatenate([first[None], later])[skipped:].reshape((-1, 2, *each))
-    number = pt.eq(age, 0).cumsum() - 1
+    number = series_numbers(age)
     g, regime = (pt.moveaxis(states[:, n], 0, -1)[..., number, age] for n in range(2))
     return g, regime.astype("int64")

@@ -110,6 +110,11 @@ def ages(series_starts: Tensor, steps: Any) -> Tensor:
     return rows - pt.zeros(steps, "int64")[series_starts].set(gaps).cumsum()
 
 
+def series_numbers(age: Tensor) -> Tensor:
+    """Return each row's series, (T,), from its `ages`."""
+    return pt.eq(age, 0).astype("int64").cumsum() - 1  # a running sum of booleans stays boolean
+
+
 def first_modelled(starts: Tensor, steps: Any, lags: int) -> Tensor:
     """Return the row after each series' first `lags`."""
     ends = pt.concatenate([starts[1:], pt.as_tensor([steps], dtype="int64")])

@@ -76,8 +76,8 @@ class MarkovChain(ClosedDistribution):
         Make the likelihood conditional on each series' first so many values, at least `order`. Use
         one number to compare several orders. A random draw takes those values uniformly.
     categories : list, optional
-        The label of each state. For strings the default is the order of a pandas Categorical, else
-        the model's coordinate `state`, else the sorted labels that occur.
+        The label of each state. For strings or a pandas Categorical the default is the model's
+        coordinate `state`, else the Categorical's order, else the sorted labels that occur.
     observed : array_like, str or pm.Data, optional
         Codes from 0 to K - 1, or labels. A string is read letter by letter.
     **kwargs

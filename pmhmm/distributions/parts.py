@@ -10,7 +10,7 @@ from pytensor.graph.replace import vectorize_graph
 
 from pmhmm._compat import new_rng, uniforms
 from pmhmm.distributions.emission import Bounds, Emission
-from pmhmm.distributions.lags import ages, first_modelled, past_of
+from pmhmm.distributions.lags import ages, first_modelled, past_of, series_numbers
 from pmhmm.inputs.dists import is_distribution
 from pmhmm.inputs.evidence import is_censored
 from pmhmm.inputs.observed import cell_gaps, fill_gaps
@@ -243,7 +243,7 @@ class Parts:
         steps, event_ndim = self.shape[-1], self.emission.support.event_ndim
         age, initial = ages(first_rows(self.series), steps), self.options["initial"]
         axis = initial.ndim - event_ndim - 2
-        number = (pt.eq(age, 0).cumsum() - 1) % initial.shape[axis]
+        number = series_numbers(age) % initial.shape[axis]
         rows = initial[(slice(None),) * axis + (number, pt.minimum(age, self.lags - 1))]
         full = (*lengths(path), *self.emission.event_shape)
         leading = pt.shape_padright(age < self.lags, event_ndim)

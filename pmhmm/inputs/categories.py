@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 
+from pmhmm.inputs.alignment import check_order
 from pmhmm.inputs.probabilities import element, first_where
 
 
@@ -19,26 +20,46 @@ def _cells(observed: Any) -> np.ndarray:
     return np.asarray(observed, dtype=object)
 
 
+def _stated(states: int | None) -> list[Any] | None:
+    """Return the model's labels for the states, unless they are just the codes."""
+    model = pm.Model.get_context(error_if_none=False)
+    labels = list(model.coords.get("state") or ()) if model else []
+    return labels if len(labels) == states and labels != list(range(len(labels))) else None
+
+
+def _inferred(observed: Any, stated: list[Any] | None) -> Any:
+    cells = _cells(observed)
+    seen = pd.unique(cells[~pd.isna(cells)])
+    if isinstance(getattr(observed, "dtype", None), pd.CategoricalDtype):
+        return stated or observed.dtype.categories
+    if any(isinstance(label, str) for label in seen):
+        return stated or sorted(seen, key=str)
+    if stated and len(seen) and set(seen) <= set(stated):
+        raise ValueError(
+            f"observed could hold codes from 0, or the labels {stated} of the coordinate `state`. "
+            "Say which by `categories`."
+        )
+    return None
+
+
 def read_categories(categories: Any, observed: Any, states: int | None) -> pd.Index | None:
     """Return the labels in the order of the states, unless the data are codes already."""
-    source = "categories"
     if categories is None and not (observed is None or isinstance(observed, Variable)):
-        cells = _cells(observed)
-        seen = pd.unique(cells[~pd.isna(cells)])
-        model = pm.Model.get_context(error_if_none=False)
-        stated = model.coords.get("state") if model else None
-        if isinstance(getattr(observed, "dtype", None), pd.CategoricalDtype):
-            categories, source = observed.dtype.categories, "the dtype of observed"
-        elif any(isinstance(label, str) for label in seen):
-            is_stated = stated is not None and set(seen) <= set(stated)
-            categories, source = stated if is_stated else sorted(seen, key=str), "observed"
+        categories = _inferred(observed, _stated(states))
     if categories is None:
         return None
     labels = pd.Index(list(categories))
     if labels.has_duplicates or states not in (None, len(labels)):
         raise ValueError(
-            f"{source} has the labels {labels.tolist()[:20]}, but there are {states} states. "
+            f"the labels are {labels.tolist()[:20]}, but there are {states} states. "
             "Pass `categories`, with one label for each in their order."
+        )
+    check_order("categories", labels, _stated(states), "the coordinate `state`")
+    if labels.tolist() == list(range(len(labels))):
+        return None
+    if isinstance(observed, Variable) and labels.dtype.kind in "iuf":
+        raise ValueError(
+            "a tensor must hold codes from 0, which numbers as `categories` would blur."
         )
     return labels
 

@@ -116,7 +116,7 @@ def plot_forecast(
         isinstance(fit.parts, DrivenParts) and len(fit.draws) == 1
     )
     if fit.parts.emission.has_cdf and is_exact:
-        quantiles = one.cut(Predictive(future).quantile(tails), is_future=True).values
+        quantiles = one.cut(Predictive(future)._quantile(tails), is_future=True).values
     elif len(fit.draws) > 1:
         paths = one.cut(draw_paths(future, random_seed)[fit.name], is_future=True)
         quantiles = np.quantile(canvas.over_draws(fit, paths), tails, axis=0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
 from scipy.special import logsumexp
@@ -15,11 +16,13 @@ from pmhmm.distributions.grid_search import MOST_CELLS
 from pmhmm.inputs.categories import encoded
 from pmhmm.inputs.errors import blaming
 from pmhmm.inputs.observed import GAP, NONE_MISSING, checked_values, per_observation
+from pmhmm.inputs.probe import current_value
 from pmhmm.kernels import structure as seam
 from pmhmm.kernels.compilation import run
 from pmhmm.kernels.messages import log_messages
 from pmhmm.ops.layout import Tensor
 from pmhmm.posterior.arguments import Source, public
+from pmhmm.posterior.axes import Axes
 from pmhmm.posterior.ending import Ending
 from pmhmm.posterior.fit import Fit
 from pmhmm.posterior.forecasting import draw_paths
@@ -66,6 +69,13 @@ def _stored(ending: Ending) -> _Latest:
     )
 
 
+def _labels_of(fit: Fit, axes: Axes) -> dict[str, list[Any]]:
+    labels = {dim: list(axes.coords[dim][1]) for dim in axes.dims}
+    if fit.labels.channels is not None:
+        labels[axes.dims[-1]] = list(fit.labels.channels)
+    return labels
+
+
 class Monitor:
     """The state of each series now, under each draw. The draws themselves are not updated.
 
@@ -76,6 +86,10 @@ class Monitor:
     """
 
     def __init__(self, fit: Fit) -> None:
+        if (given := fit.parts.parameters.get("conditional")) is not None and (
+            np.diff([*fit.starts, fit.axes.shape[-1]]).min() < current_value(given)
+        ):
+            raise ValueError("each series needs its first `conditional` values to start from.")
         if fit.finds_grid:
             wide = stretched(fit.span, 2.0, 1.0)
             fit.regrid(wide if wide.size * fit.discrete.count <= MOST_CELLS else fit.span)
@@ -84,6 +98,7 @@ class Monitor:
         self._fit, self._now, self.steps = fit, _stored(Ending(fit)), 0
         self._axes, self._structure = fit.axes[:-1] + fit.series_axis, seam.general(fit.structure)
         self._state_of_cell = seam.edges(seam.sized(fit.structure, fit.states)).state
+        self._labels = _labels_of(fit, self._axes + fit.event_axes)
         self._futures: dict[Any, Future] = {}
 
     def __repr__(self) -> str:
@@ -132,8 +147,12 @@ class Monitor:
     def _read(self, observed: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return one row for each series, (..., S, *event), and its gaps."""
         fit, axes = self._fit, self._axes + self._fit.event_axes
+        if isinstance(observed, pd.Series | pd.DataFrame) and observed.shape == axes.shape:
+            own = zip(axes.dims, observed.axes, strict=True)
+            named = {d: i for d, i in own if d in self._labels and set(i) == set(self._labels[d])}
+            observed = xr.DataArray(observed.to_numpy(), named, axes.dims)
         if isinstance(observed, xr.DataArray):
-            labels = {d: list(axes.coords[d][1]) for d in axes.dims if d in observed.indexes}
+            labels = {d: self._labels[d] for d in axes.dims if d in observed.indexes}
             observed = observed.sel(labels).transpose(*axes.dims, missing_dims="ignore")
         if np.shape(observed) != axes.shape:
             raise ValueError(
@@ -178,7 +197,7 @@ class Monitor:
         observed : number, label or array_like
             The data's shape without time; in long format, one for each series. NaN is a gap.
         data : dict, optional
-            This step's row of each covariate, as for a forecast of one step.
+            This step's row of each covariate, with its time axis, as for a forecast of one step.
 
         Returns
         -------

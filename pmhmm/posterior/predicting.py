@@ -139,7 +139,11 @@ class Predictive:
     def mean(self) -> xr.DataArray:
         """Return the mean at each step, and in each channel."""
         fit, future, emission = self._fit, self._future, self._parts.emission
-        if self._table is not None:
+        if (categories := fit.labels.categories) is not None:
+            if categories.dtype.kind not in "iuf":
+                raise ValueError("mean: the values are categories. See `state_probs`.")
+            found = self.state_probs.values @ categories.to_numpy()
+        elif self._table is not None:
             found = self._table @ np.arange(self._table.shape[-1])
         elif isinstance(emission, Counted):
             low, high = self.quantile([1e-13, 1 - 1e-10]).values
@@ -155,6 +159,14 @@ class Predictive:
 
     def quantile(self, q: Any) -> xr.DataArray:
         """Return the least value whose cdf reaches `q`. A list of them adds a dim `quantile`."""
+        found, categories = self._quantile(q), self._fit.labels.categories
+        return (
+            found
+            if categories is None
+            else found.copy(data=np.array(categories.tolist())[found.values])
+        )
+
+    def _quantile(self, q: Any) -> xr.DataArray:
         with blaming("quantile"):
             levels = read_levels(q)
             axes = Axes.of("quantile", levels.ravel()) + self._axes_of("logcdf")

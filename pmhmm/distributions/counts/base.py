@@ -18,7 +18,7 @@ def check_constant_in_time(**parameters: Tensor) -> None:
         if known_shape(value)[-1:] not in ((), (1,)):
             raise ValueError(
                 f"{name} has batch shape {known_shape(value)}, but cannot vary in time in this "
-                "model. For one per series, use shape (N, 1)."
+                "model. For one per series, pad the data to (N, T) and use shape (N, 1)."
             )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
 from pmhmm.distributions.emission import Bounds, Emission
@@ -93,6 +94,29 @@ class Sum(Counted):
         first, second = (log_sum_is(counts, x + n) for n in (1, 2))
         geometric = first - pt.log(-pt.expm1(pt.switch(second < first, second - first, -1.0)))
         return pt.switch(below < -_NO_DIGITS, pt.log(-pt.expm1(below)), geometric)[None]
+
+
+def negative_binomial(shape: Tensor, rate: Tensor) -> Tensor:
+    """Return the Poisson distribution whose mean is Gamma(shape, rate)."""
+    return pm.NegativeBinomial.dist(n=pt.maximum(shape, 1e-300), p=rate / (rate + 1))
+
+
+@dataclass(frozen=True)
+class GammaMixed(Counted):
+    """One state that emits `negative_binomial`. PyMC's logp loses a shape below 1e-16."""
+
+    shape: Tensor = None
+    rate: Tensor = None
+
+    def of_counts(self, what: str, x: Tensor) -> Tensor:
+        a, some = self.shape, pt.maximum(x, 1)
+        if what != "logp":
+            dist = negative_binomial(a, self.rate)
+            return _of_dist(what, dist, pt.atleast_Nd(x, n=dist.ndim))[None]
+        ways = safe_log(a) + pt.gammaln(a + some) - pt.gammaln(a + 1) - pt.gammaln(some + 1.0)
+        return (
+            pt.switch(x > 0, ways, 0.0) - a * pt.log1p(1 / self.rate) - x * pt.log1p(self.rate)
+        )[None]
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ from pmhmm.inputs.dists import check_unnamed
 from pmhmm.inputs.errors import blaming
 from pmhmm.inputs.parameters import real, whole
 from pmhmm.inputs.probe import known, known_shape
-from pmhmm.inputs.shapes import as_shape
-from pmhmm.ops.layout import Tensor
+from pmhmm.inputs.series import read_series
+from pmhmm.inputs.shapes import Argument, as_shape
+from pmhmm.ops.layout import Tensor, lengths
 
 _ONE = pt.constant(1.0, dtype="float64")
 _MOST_LAGS = 60
@@ -41,7 +42,9 @@ class BinomialARRV(HiddenStateRV):
 def _with_lag_axis(alpha: Tensor, options: dict[str, Any]) -> tuple[Tensor, int]:
     """No series has as many lags as steps, so a last axis of that length is time."""
     stated = options.get("steps") if options.get("shape") is None else options["shape"]
-    steps = None if stated is None else known(as_shape(stated, "shape"))[-1]
+    data = known_shape(read_series(options.get("series"))[0])
+    data = known(as_shape(stated, "shape")) if stated is not None else data if data != (1,) else ()
+    steps = data[-1] if data else None
     order = known_shape(alpha)[-1] if alpha.ndim else steps
     if order == steps and (alpha.ndim == 0 or (order or 0) > 2):
         return alpha[..., None], 1
@@ -50,6 +53,8 @@ def _with_lag_axis(alpha: Tensor, options: dict[str, Any]) -> tuple[Tensor, int]
             f"alpha has shape {known_shape(alpha)}, but its last axis is the lag, and needs a "
             f"known length of at most {_MOST_LAGS}. With covariates its shape is (T, p)."
         )
+    if options.get("shape") is not None:
+        Argument("alpha", lengths(alpha)[:-1], (order,), "row").check(data)
     return pt.specify_shape(alpha, (*alpha.type.shape[:-1], order)), order
 
 
@@ -66,7 +71,8 @@ class INAR(CountDistribution):
     ----------
     name : str
     alpha : tensor_like, broadcasts to (..., T, p)
-        The survival probability at each lag, newest first. One number means p = 1.
+        The survival probability at each lag, newest first. One number means p = 1. For one
+        value per series, use shape (N, 1, 1).
     innovation : unnamed distribution of counts, whose batch shape broadcasts to (..., T)
     concentration : tensor_like, broadcasts to (..., T), optional
         Makes the thinning beta-binomial: α is drawn anew from a Beta with mean `alpha` whose

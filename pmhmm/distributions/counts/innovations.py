@@ -44,7 +44,7 @@ def read_count(dist: Any, name: str) -> Tensor:
 
 def read_marginal(marginal: Any) -> Tensor:
     """Like `read_count`, and probabilities stand for a categorical distribution."""
-    if is_distribution(marginal) and not marginal.owner.op.ndim_supp:
+    if is_distribution(marginal) and (marginal.name is None or not marginal.owner.op.ndim_supp):
         return read_count(marginal, "marginal")
     return pm.Categorical.dist(initial_distribution(marginal, None, "marginal"))
 

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-import pymc as pm
 import pytensor.tensor as pt
 
 from pmhmm.distributions.counts.base import CountDistribution, check_constant_in_time, print_name
 from pmhmm.distributions.counts.driven import Driven
+from pmhmm.distributions.counts.emissions import GammaMixed, negative_binomial
 from pmhmm.distributions.counts.stepping import Summary
 from pmhmm.distributions.emission import Emission
 from pmhmm.distributions.hidden import HiddenStateRV
@@ -48,15 +48,14 @@ class Level(Driven):
 
     def _next(self, parameters: Parameters, summary: Summary) -> tuple[Tensor, Tensor]:
         shape, rate = (parameters["omega"] * summary[n] for n in range(2))
-        return shape, rate / (rate + parameters["exposure"])
+        return shape, pt.maximum(rate, 1e-300) / parameters["exposure"]
 
     def emission(self, parameters: Parameters, summary: Summary) -> Emission:
-        shape, p = self._next(parameters, summary)
-        return Emission.read(pm.NegativeBinomial.dist(n=shape[..., None], p=p[..., None]))
+        shape, rate = self._next(parameters, summary)
+        return GammaMixed(shape=shape, rate=rate)
 
     def draw(self, now: Parameters, summary: Summary) -> Tensor:
-        shape, p = self._next(now, summary)
-        return pm.NegativeBinomial.dist(n=pt.maximum(shape, 1e-300), p=p)
+        return negative_binomial(*self._next(now, summary))
 
     def reach(self, parameters: Parameters) -> Tensor:
         return (_FORGOTTEN / pt.minimum(pt.log(parameters["omega"].max()), -1e-9) + 1).astype(

@@ -5,7 +5,7 @@ from typing import Any
 
 import pytensor.tensor as pt
 
-from pmhmm.distributions.lags import ages
+from pmhmm.distributions.lags import ages, series_numbers
 from pmhmm.distributions.parts import Parameters, Parts
 from pmhmm.inputs.dists import resized
 from pmhmm.inputs.series import first_rows
@@ -23,7 +23,7 @@ Step = Callable[[Parameters, Summary], tuple[Tensor, Summary]]
 def by_series(parts: Parts, first: Summary, steps: Any) -> tuple[Summary, Tensor]:
     """Lay each (..., S) out along the rows, and return each row's number within its series too."""
     age = ages(first_rows(parts.series), steps)
-    number = pt.eq(age, 0).cumsum() - 1
+    number = series_numbers(age)
     return [
         each
         if each.type.shape[-1:] in ((), (1,))
