@@ -5,7 +5,7 @@ VENV := .venv-$(VERSION)
 # The peers pin PyMC, so they get an environment of their own.
 PEERS := .venv-$(VERSION)-benchmark
 
-.PHONY: demo test test-slow lint benchmark
+.PHONY: demo test test-slow test-stan lint benchmark
 
 demo: $(VENV)/installed
 	$(VENV)/bin/python examples/earthquakes.py
@@ -16,13 +16,16 @@ test: $(VENV)/installed-test
 test-slow: $(VENV)/installed-test
 	$(VENV)/bin/python -m pytest -m slow $(ARGS)
 
+test-stan: $(VENV)/installed-test
+	REQUIRE_PYSTAN=1 $(VENV)/bin/python -m pytest -m stan $(ARGS)
+
 lint: $(VENV)/installed-lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 
 benchmark: $(PEERS)/installed
-	set -e; for name in $(or $(ARGS),hmm scaling posterior hsmm transitions populations grids volatility); do $(PEERS)/bin/python benchmarks/$$name.py; done
+	set -e; for name in $(or $(ARGS),hmm scaling posterior hsmm transitions populations grids volatility stan_gradients); do $(PEERS)/bin/python benchmarks/$$name.py; done
 
 $(VENV)/bin/python $(PEERS)/bin/python:
 	$(PYTHON) -m venv $(@:/bin/python=)

@@ -1,6 +1,6 @@
 """Hidden Markov, semi-Markov and state-space models as ordinary PyMC variables."""
 
-from pmhmm import datasets, dwell, transitions
+from pmhmm import datasets, dwell, stan, transitions
 from pmhmm.batch.each import fit_each
 from pmhmm.distributions.hmm import HMM
 from pmhmm.distributions.hsmm import HSMM
@@ -71,6 +71,7 @@ __all__ = [
     "relabel",
     "sample_missing",
     "sample_states",
+    "stan",
     "state_probs",
     "transitions",
     "viterbi",

@@ -9,6 +9,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from stan_harness import require_cmdstan, require_pystan
 
 import pmhmm
 
@@ -24,6 +25,8 @@ def examples_on_path(monkeypatch):
 
 @pytest.mark.parametrize("name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"output"}))
 def test_example_runs(name, capsys):
+    if name.endswith("cmdstanpy"):
+        require_cmdstan()
     runpy.run_path(EXAMPLES / f"{name}.py", run_name="__main__")
     assert f"{name}.png" in capsys.readouterr().out
 
@@ -33,7 +36,21 @@ def test_the_code_in_the_docs_runs(page):
     (text,) = (path.read_text() for path in PAGES if path.name == page)
     blocks = re.findall(r"```python\n(.*?)```", text, re.S)
     assert blocks
+    if page == "stan.md":
+        require_pystan()
+        blocks = [block for block in blocks if "compile_model" not in block]
     exec("\n".join(blocks), {})
+
+
+def test_the_cmdstanpy_code_in_the_docs_runs(tmp_path, monkeypatch):
+    require_cmdstan()
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(
+        r"```python\n(.*?)```", (EXAMPLES.parent / "docs/stan.md").read_text(), re.S
+    )
+    (block,) = (block for block in blocks if "compile_model" in block)
+    exec(block, names := {})
+    assert names["idata"].posterior["rate"].shape == (4, 1000, 3)
 
 
 @pytest.mark.parametrize("name", ["earthquakes", "geyser"])

@@ -1,0 +1,111 @@
+"""Where the Stan files are, and getting them to a compiler."""
+
+import re
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+
+_SUFFIXES = (".stan", ".stanfunctions", ".json")
+_PROSE = r'//[^\n]*|/\*.*?\*/|"[^"\n]*"'  # comments and strings
+_INCLUDE = re.compile(_PROSE + r'|#include\s+(?:"([^"\n]+)"|<([^>\n]+)>|(\S+))', re.DOTALL)
+# In the library, only a function's first and last lines begin with a letter or a brace.
+_FUNCTION = re.compile(r"^[a-z][^(\n]* (\w+)\(.*?^}\n", re.DOTALL | re.MULTILINE)
+
+
+def include_path() -> Path:
+    """Return the folder in which ``#include pmhmm/all.stanfunctions`` is found.
+
+    It also holds the complete programs and their data.
+
+    Examples
+    --------
+    >>> import pmhmm
+    >>> (pmhmm.stan.include_path() / "earthquakes.stan").is_file()
+    True
+    """
+    here = Path(__file__).resolve().parent
+    in_wheel, in_clone = here / "library", here.parents[1] / "stan"
+    for folder in (in_wheel, in_clone):
+        if (folder / "pmhmm" / "all.stanfunctions").is_file():
+            return folder
+    raise FileNotFoundError(f"The Stan files are not in {in_wheel}. Install pmhmm again.")
+
+
+def copy_to(folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
+    """Copy the library, the programs and their data into a folder, and return that.
+
+    Raises
+    ------
+    FileExistsError
+        If that would change a file, unless `overwrite` is set. Nothing is then copied.
+    """
+    source, folder = include_path(), Path(folder).expanduser().resolve()
+    contents = {
+        folder / path.relative_to(source): path.read_bytes()
+        for path in sorted(source.rglob("*"))
+        if path.suffix in _SUFFIXES
+    }
+    stale = {
+        path: content
+        for path, content in contents.items()
+        if not path.exists() or path.read_bytes() != content
+    }
+    if not overwrite and (clashes := [path for path in stale if path.exists()]):
+        names = ", ".join(str(path.relative_to(folder)) for path in clashes)
+        raise FileExistsError(
+            f"{folder} has other contents in {names}. Choose another folder, or pass --overwrite "
+            "(`overwrite=True` in Python)."
+        )
+    for path, content in stale.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
+    return folder
+
+
+def inline_includes(program: str) -> str:
+    """Return a program's text with the library's functions in place of its ``#include`` line.
+
+    This is for PyStan, which has no include path. It gives Stan's compiler only one second, so
+    functions that the program cannot reach are left out. Other includes are left as they are.
+
+    Examples
+    --------
+    >>> import pmhmm
+    >>> program = "functions { #include pmhmm/all.stanfunctions }"
+    >>> program += "model { {1} ~ markov_chain([[1]]); }"
+    >>> inlined = pmhmm.stan.inline_includes(program)
+    >>> "real markov_chain_lpmf(" in inlined, "hsmm" in inlined
+    (True, False)
+    """
+    reached = _names(program)
+
+    def needed(name: str) -> str:
+        functions = list(_FUNCTION.finditer(_with_includes(_source(name), _source)))
+        calls = [(_stem(each[1]), _names(each[0])) for each in functions]
+        while more := {n for stem, names in calls if stem in reached for n in names} - reached:
+            reached.update(more)
+        return "\n" + "\n".join(each[0] for each in functions if _stem(each[1]) in reached)
+
+    return _with_includes(program, needed)
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"_lu?p[dm]f$", "", name)
+
+
+def _names(code: str) -> set[str]:
+    return {_stem(name) for name in re.findall(r"\w+", re.sub(_PROSE, " ", code, flags=re.DOTALL))}
+
+
+def _source(name: str) -> str:
+    if not (path := include_path() / name).is_file():
+        raise FileNotFoundError(f"The library has no {name}. Include pmhmm/all.stanfunctions.")
+    return path.read_text(encoding="utf-8")
+
+
+def _with_includes(code: str, contents: Callable[[str], str]) -> str:
+    def replacement(found: re.Match[str]) -> str:
+        name = found[1] or found[2] or found[3] or ""
+        return contents(name) if name.startswith("pmhmm/") else found[0]
+
+    return _INCLUDE.sub(replacement, code)

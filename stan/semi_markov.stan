@@ -1,0 +1,40 @@
+// A Poisson HSMM whose stays last 1 + Poisson steps.
+// Data: semi_markov.json, which holds the counts of earthquakes.json.
+functions {
+  #include pmhmm/all.stanfunctions
+}
+data {
+  int<lower=1> T;
+  array[T] int<lower=-1> y;  // -1 is missing
+  int<lower=2> K;
+  array[K] int<lower=1> sizes;  // well above the stays; sizes that are too small bias them
+  int<lower=1> steps;  // to forecast
+}
+parameters {
+  vector<lower=0>[K] stay;
+  array[K] simplex[K - 1] jump;  // to each of the other states
+  positive_ordered[K] rate;
+}
+model {
+  stay ~ gamma(4, 0.5);
+  rate ~ lognormal(3, 0.5);
+  target += hsmm_marginal_logp(poisson_hmm_log_emission(y, rate), dwell_poisson(stay, max(sizes)),
+                               sizes, transitions_from_rows(jump));
+}
+generated quantities {
+  matrix[K, T] state_probs;
+  array[T] int viterbi;
+  vector[T] log_lik;
+  array[steps] int forecast;
+  vector[K] beyond_sizes;  // Pr(dwell > size), which should be tiny
+  {
+    matrix[K, T] log_emission = poisson_hmm_log_emission(y, rate);
+    array[K] vector[max(sizes) + 1] dwell = dwell_poisson(stay, max(sizes));
+    matrix[K, K - 1] jumps = transitions_from_rows(jump);
+    state_probs = hsmm_state_probs(log_emission, dwell, sizes, jumps);
+    viterbi = hsmm_viterbi(log_emission, dwell, sizes, jumps);
+    log_lik = hsmm_log_likelihood_loo(log_emission, dwell, sizes, jumps);
+    forecast = poisson_rng(rate[hsmm_forecast_rng(log_emission, dwell, sizes, jumps, steps)]);
+    for (k in 1:K) beyond_sizes[k] = sum(exp(dwell[k, (sizes[k] + 1):]));
+  }
+}
