@@ -3,7 +3,7 @@
 import asyncio
 import os
 import subprocess
-from functools import cached_property
+from functools import cache, cached_property
 from importlib.util import find_spec
 from pathlib import Path
 from unittest import mock
@@ -42,10 +42,25 @@ def stanc(program, *flags, include=None):
     return subprocess.run(command, capture_output=True, text=True)
 
 
+@cache
+def _outcome(code):
+    try:
+        return _compile(code)
+    except Exception as error:  # kept, or every test would spend a minute to fail again
+        return error
+
+
 def compiled(code):
     """Return httpstan's module for a program, which it keeps in its cache for `stan.build` too."""
     require_pystan()
-    from httpstan import cache, models
+    if isinstance(outcome := _outcome(code), Exception):
+        raise outcome
+    return outcome
+
+
+def _compile(code):
+    from httpstan import cache as store
+    from httpstan import models
 
     name = models.calculate_model_name(code)
     try:
@@ -57,8 +72,8 @@ def compiled(code):
     with mock.patch("subprocess.run", lambda *args, timeout=None, **kwargs: run(*args, **kwargs)):
         flags = ["-O1", "-g0", "-std=c++17", "-w"]
         output = asyncio.run(models.build_services_extension_module(code, flags))
-    cache.dump_services_extension_module_compiler_output(output, name)
-    cache.dump_stanc_warnings("", name)
+    store.dump_services_extension_module_compiler_output(output, name)
+    store.dump_stanc_warnings("", name)
     return models.import_services_extension_module(name)
 
 
@@ -140,6 +155,8 @@ class Expressions:
             f"{INCLUDE}{_FLAT}}}\ndata {{\n{blocks['data']}}}\n"
             f"parameters {{\n{blocks['parameters']}}}\nmodel {{\n{model}}}\n"
             "generated quantities {\nmatrix[room, draws] result;\n"
+            "// httpstan seeds this generator with 0, after which its first numbers are tiny.\n"
+            "for (draw in 1:5000) { real unused = uniform_rng(0, 1); }\n"
             f"for (draw in 1:draws) {{\n{generated}}}\n}}\n"
         )
 
