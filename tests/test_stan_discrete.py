@@ -372,7 +372,7 @@ def test_an_innovation_with_holes_and_two_modes(alpha):
     table = np.full(301, -np.inf)
     table[[0, 1, 3, 150]] = np.log([0.5, 0.3, 0.1999, 0.0001])
     expression = "counts ~ inar(alpha, log_innovation)"
-    counts = [70, 60, 62, 215, 217, 232]
+    counts = [70, 62, 62, 212, 212, 232]
     value, gradient = stan.gradient(expression, counts=counts, alpha=alpha, log_innovation=table)
     close(value, inar_logp(counts, alpha, lambda t, k: table[k]))
     assert all(np.isfinite(each).all() for each in gradient.values())

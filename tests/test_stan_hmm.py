@@ -116,6 +116,20 @@ def test_impossible_emissions(varying, zeros):
         assert_is_log_sum_exp(E, P, init)
 
 
+@pytest.mark.parametrize("offset", [-730, -101, -98, 97, 700, 730])
+@pytest.mark.parametrize("steps", [1, 20])
+def test_emissions_near_the_ends_of_the_floating_point_range(offset, steps):
+    E, P, init = chain(0, 3, steps)
+    assert_is_log_sum_exp(E + offset, P, init)
+
+
+def test_a_nan_anywhere_is_rejected():
+    E, P, init = chain(0, 5, 7)
+    for each in E.ravel():
+        with rejects("hmm_marginal_logp: log_emission.* is NaN"):
+            call("hmm_marginal_logp", np.where(each == E, np.nan, E), P, init, how=stan.gradient)
+
+
 @pytest.mark.parametrize("tiny", [1e-30, 1e-79, 1e-90, 1e-101, 1e-200, 1e-300])
 @pytest.mark.parametrize("margin", [5, 12, 50])
 def test_a_move_that_is_almost_impossible_but_needed(tiny, margin):
@@ -344,7 +358,7 @@ def test_bad_arguments_name_the_function_and_the_cause(name):
     E, P, init = chain(11)
     steps = 2 if name in FORECASTS else None
     for bad, cause in [
-        ((E.T, P, init), r"log_emission, P and init have dims \[5,3\]\[1,3,3\]\[3\]"),
+        ((E.T, P, init), r"log_emission, P and init have dims \[5,3\]\[1,3,3\]\[3\],"),
         ((E, [P] * 4, init), r"log_emission, P and init have dims \[3,5\]\[4,3,3\]"),
         ((E, P * [[1], [0.5], [1]], init), r"P\[1,2\] is .* not a simplex"),
         ((E, [[1.5, -0.5, 0]] * 3, init), r"P\[1,1\] is .* not a simplex"),

@@ -152,6 +152,14 @@ def test_value_and_gradient_equal_pymc(law, values, rate, init):
     stan.assert_logp_equals(expression, dist, QUAKES, simplexes="jump init", **values)
 
 
+def test_one_absurd_emission_does_not_blur_the_others():
+    E = np.random.default_rng(3).normal(size=(40, 3))
+    P, start, state = expanded(SMOOTH, [12, 7, 1], JUMP, None)
+    E[[5, 9, 20], [0, 1, 2]] = -1e17
+    found = call("hsmm_marginal_logp", E, SMOOTH, [12, 7, 1], JUMP, None)
+    close(found, reference.logp(E[:, state], P, start), 1e-12)
+
+
 def test_gradient_for_a_law_of_ones_own():
     rng = np.random.default_rng(1)
     E, law = 40 * rng.normal(size=(30, 3)), rng.dirichlet(np.ones(7), 3)
