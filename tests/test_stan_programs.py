@@ -84,12 +84,16 @@ def assert_generated_quantities(name, fit, model):
 @pytest.mark.parametrize("build", [earthquakes, semi_markov, volatility, panel])
 def test_sampled_posterior_agrees_with_pymc(build):
     name, data = build.__name__, data_of(build.__name__)
-    code = stanc(FOLDER / f"{name}.stan", "--auto-format", "--canonicalize=includes,strip-comments")
-    compiled(code.stdout)
+    path = FOLDER / f"{name}.stan"
+    if name == "earthquakes":  # the whole library, as stanc itself includes it
+        code = stanc(path, "--auto-format", "--canonicalize=includes,strip-comments").stdout
+    else:
+        code = pmhmm.stan.inline_includes(path.read_text())
+    compiled(code)
     import stan
 
     options = {"num_chains": 2, "num_warmup": 400, "num_samples": 700, "delta": 0.85}
-    fit = stan.build(code.stdout, data=data, random_seed=1).sample(**options, save_warmup=True)
+    fit = stan.build(code, data=data, random_seed=1).sample(**options, save_warmup=True)
     with pm.Model() as model:
         build(**data)
     idata = pmhmm.stan.to_arviz(fit, model=model)
