@@ -49,7 +49,7 @@ def to_arviz(
     """
     with blaming("to_arviz"):
         draws = _renamed(_read(fit), rename or {})
-        statistics = {
+        statistics: Arrays = {
             name: draws.pop(column).astype(kind)
             for column, (name, kind) in _STATISTICS.items()
             if column in draws
@@ -67,11 +67,11 @@ def to_arviz(
 
 def _read(fit: Any) -> Arrays:
     if hasattr(fit, "method_variables") and hasattr(fit, "chains"):
-        # cmdstanpy lays the chains end to end, but gives the sampler's statistics as (draw, chain).
-        draws = {name: values.T for name, values in fit.method_variables().items()}
+        # cmdstanpy lays chains end to end. Its statistics are (draw, chain), with any saved warmup.
+        kept = fit.num_draws_sampling
+        draws = {name: values[-kept:].T for name, values in fit.method_variables().items()}
         for name, values in fit.stan_variables().items():
-            shape = (fit.chains, len(values) // fit.chains, *values.shape[1:])
-            draws[name] = values.reshape(shape)
+            draws[name] = values.reshape(fit.chains, kept, *values.shape[1:])
         return draws
     if hasattr(fit, "sample_and_sampler_param_names"):
         # PyStan interleaves the chains on a last axis.
