@@ -1,6 +1,6 @@
 """Hidden Markov, semi-Markov and state-space models as ordinary PyMC variables."""
 
-from pmhmm import conjugate, datasets, dwell, transitions
+from pmhmm import conjugate, datasets, dwell, stan, transitions
 from pmhmm.batch.each import fit_each
 from pmhmm.distributions.conjugate_hmm import ConjugateHMM
 from pmhmm.distributions.counts.dar import DAR, DARMA, NDARMA
@@ -94,6 +94,7 @@ __all__ = [
     "relabel",
     "sample_missing",
     "sample_states",
+    "stan",
     "state_probs",
     "transitions",
     "viterbi",

@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from pmhmm._compat import logsumexp
 from pmhmm.inputs.dists import guarded_logp, without_checks
 from pmhmm.ops.checks import Rule
 from pmhmm.ops.layout import Tensor, broadcast, expanded, joined, lengths
@@ -84,7 +85,7 @@ class Poisson(Law):
 
     def log_masses(self, size: int, *parameters: Tensor) -> Tensor:
         mu, (u, log_weights) = parameters[0][..., None], _nodes(size)
-        tail = pt.logsumexp(log_weights - mu * np.expm1(-u), axis=-1, keepdims=True)
+        tail = logsumexp(log_weights - mu * np.expm1(-u), axis=-1)[..., None]
         return _counts(-mu, safe_log(mu) - np.log(np.arange(1, size + 1)), tail)
 
     def rules(self, *parameters: Tensor) -> list[Rule]:
@@ -102,7 +103,7 @@ class NegativeBinomial(Law):
         log_p = -pt.log1p(mu / alpha)
         ratios = (safe_log(mu) - pt.log(mu + alpha)) + pt.log((alpha + r) / (r + 1))
         integrand = (alpha - 1) * pt.log1p(-np.expm1(-u) * (mu / alpha))
-        tail = pt.logsumexp(log_weights + integrand, axis=-1, keepdims=True) - log_p
+        tail = logsumexp(log_weights + integrand, axis=-1)[..., None] - log_p
         return _counts(alpha * log_p, ratios, tail)
 
     def rules(self, *parameters: Tensor) -> list[Rule]:

@@ -152,6 +152,12 @@ def test_a_long_chain_that_is_replayed_in_the_backward_pass(steps):
     assert_gradient_is_right(model)
 
 
+def test_a_mean_stay_far_beyond_its_size_has_a_stationary_start():
+    dwell, emission = pmhmm.dwell.poisson([900, 12, 40]), pm.Normal.dist([0, 0, 0])
+    series = pmhmm.HSMM.dist(dwell, emission, sizes=[30, 17, 25], jump=JUMP, steps=2)
+    assert pm.logp(series, [0.0, 1.0]).eval() == pytest.approx(stats.norm.logpdf([0, 1]).sum())
+
+
 def test_a_stay_far_shorter_than_a_float_can_express():
     """Only one path is possible, and its first stay has probability exp(-2000)."""
     y, exact = np.array([0, 1, 1]), pm.DiracDelta.dist(np.arange(2))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pmhmm._compat import logsumexp
 from pmhmm.distributions.markov import at_starts, init_argument, start_of
 from pmhmm.distributions.parts import Parameters
 from pmhmm.inputs.probabilities import probability_rule
@@ -105,7 +106,7 @@ class SemiMarkov:
 
     def _log_stationary(self, embedded: Tensor, visits: Tensor) -> Tensor:
         weights = safe_log(embedded)[..., self._state] + visits
-        return weights - pt.logsumexp(weights, axis=-1, keepdims=True)
+        return weights - logsumexp(weights, axis=-1)[..., None]
 
     def chain(self, parameters: Parameters, starts: Tensor) -> Chain:
         (stay, leave, visits), jump = self._cells(parameters), self._jump(parameters)
