@@ -199,6 +199,7 @@ def test_tails_and_their_gradients(tail, law):
     a, b = np.r_[1, 2, 3, np.exp(rng.uniform(-3, 9, 300))], np.exp(rng.uniform(-1, 9, 303))
     b[:3], x = [1, 2, 3], law(a, b).ppf(special.expit(rng.uniform(-12, 12, 303)))
     x[:3] = 0.7
+    x[3:9] = (a[3:9] + [0.5, 1] * 3) / (b[3:9] + (law is stats.beta) * (a[3:9] + 2))  # at the seams
     values = np.stack([a, b, x])[:, (x > 1e-100) & (abs(x - 1) > 1e-3)]
     logs = tails.log_between(tail(*(point[n, :, None] for n in range(3))))
     function = pytensor.function([point], [logs, pytensor.grad(logs[:, 1].sum(), point)])

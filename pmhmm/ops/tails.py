@@ -65,7 +65,7 @@ def beta_tail(a: Tensor, b: Tensor, x: Tensor) -> Tail:
 def gamma_tail(shape: Tensor, rate: Tensor, x: Tensor) -> Tail:
     """Of Gamma(shape, rate)."""
     scaled = pt.switch(x > 0, x * rate, 1e-9)
-    is_lower = scaled < shape + 1
+    is_lower = scaled < shape + 0.5  # at shape + 1 the lower fraction would divide by 0
     kind = pt.switch(is_lower, fractions.LOWER_GAMMA, fractions.UPPER_GAMMA)
     log = shape * pt.log(scaled) - scaled - pt.gammaln(shape)
     log = log - pt.log(pt.switch(is_lower, shape, scaled)) + _log_fraction(kind, shape, 1.0, scaled)
