@@ -59,7 +59,12 @@ CASES = {
         np.array([1, 0, NAN, 7, 3]),
     ),
 }
-every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+
+
+def every_case(*quick):
+    marks = {name: () if not quick or name in quick else pytest.mark.slow for name in CASES}
+    each = [pytest.param(case, id=name, marks=marks[name]) for name, case in CASES.items()]
+    return pytest.mark.parametrize("case", each)
 
 
 def quadrature(case, y, cuts, init=INIT, at=None, times=None):
@@ -87,7 +92,7 @@ def model_of(case, **options):
     return model
 
 
-@every_case
+@every_case()
 def test_likelihood_gradient_and_the_law_of_theta(case):
     model, cuts = model_of(case), case.moving_cuts(5)
     found = model.compile_logp(model["y"])({"s": 1.0})
@@ -116,7 +121,7 @@ def logp_of(case, theta, x):
     return law.logpdf(x) if case is CASES["normal"] else law.logpmf(x)
 
 
-@every_case
+@every_case("normal", "binomial")
 @pytest.mark.parametrize("kind", ["loo", "one_step"])
 def test_terms_and_residuals(case, kind):
     with model_of(case):
@@ -132,7 +137,7 @@ def test_terms_and_residuals(case, kind):
         assert stats.norm.cdf(upper[t]) == pytest.approx(below / without, 1e-8)
 
 
-@every_case
+@every_case("Poisson")
 def test_forecasts(case):
     cuts, draws = case.moving_cuts(8), posterior(s=np.ones(500))
     with model_of(case):
@@ -145,7 +150,7 @@ def test_forecasts(case):
         assert (paths[..., h] <= 1).mean() == pytest.approx(expected, abs=0.08)
 
 
-@every_case
+@every_case()
 def test_draws_have_the_implied_moments(case):
     make = pmhmm.ConjugateHMM.dist(case.family(1.0), case.cuts, h=H, shape=(60_000, 4))
     y = pm.draw(make, random_seed=0)

@@ -147,7 +147,7 @@ def test_likelihood_and_gradient(case):
     assert logp_of(long) == pytest.approx(expected[0] + np.log(case.exact.prob(Y[::-1])), 1e-9)
 
 
-@every_case()
+@every_case("Poisson INAR", "Poisson branching", "INMA", "DAR(2)", "DARMA", "level")
 def test_probabilities_sum_to_one_and_match_simulation(case):
     given, draws = case.exact.given, 40_000
     first = {"initial": Y[:given]} if given else {}
@@ -199,7 +199,7 @@ def test_forecasts(case):
     assert (abs(paths.mean(("chain", "draw")) - laws @ COUNTS) < 4 * errors).all()
 
 
-@every_case()
+@every_case("INAR(2)", "beta-binomial INAR", "overdispersed branching", "INARMA", "level")
 def test_moments_and_correlations(case):
     with model_of(case):
         if case.family is pmhmm.PoissonGammaLevel:

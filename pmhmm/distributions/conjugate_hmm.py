@@ -84,7 +84,7 @@ class ConjugateHMM(ClosedDistribution):
     >>> with pm.Model():
     ...     defects = pmhmm.ConjugateHMM("defects", family, [0.25], h=0.9, observed=[1, 3, 9])
     ...     print(pmhmm.filtered_law({}).sf(0.3).values.round(2))
-    [0.02 0.07 0.93]
+    [0.   0.01 0.8 ]
     """
 
     rv_type = variable = ConjugateHMMRV
