@@ -88,10 +88,21 @@ def _dirichlet_logp(a: Tensor, value: Tensor, size: int) -> Tensor:
     )
 
 
+def _logit_of(bernoulli: Tensor) -> Tensor | None:
+    node = bernoulli.owner.op.dist_params(bernoulli.owner)[0].owner
+    return node.inputs[0] if node and node.op == pt.sigmoid else None
+
+
 def guarded_logp(dist: Tensor, value: Tensor) -> Tensor:
     """`pm.logp`, except that a log of zero passes back a gradient of zero and not 0 / 0."""
     if isinstance(dist.owner.op, pm.Dirichlet) and (size := value.type.shape[-1] or 99) <= 16:
         return _dirichlet_logp(dist.owner.op.dist_params(dist.owner)[0], value, size)
+    if isinstance(dist.owner.op, pm.Bernoulli) and (logit := _logit_of(dist)) is not None:
+        # PyTensor 2 does not always see that a sigmoid of exactly 1 has a finite log's gradient.
+        logp = -pt.softplus(pt.switch(value, -logit, logit))
+        return check_parameters(
+            pt.switch((value < 0) | (value > 1), -np.inf, logp), ~pt.isnan(logit), msg="0 <= p <= 1"
+        )
     logp = pm.logp(dist, value)
     given = set(ancestors([value, *dist.owner.inputs]))
     logs = [
