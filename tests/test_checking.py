@@ -199,7 +199,7 @@ def test_acf_with_covariates_needs_them_fixed():
 @pytest.mark.parametrize(
     ("emission", "law"),
     [
-        (lambda: pm.BetaBinomial.dist(n=9, alpha=2, beta=5), stats.betabinom(9, 2, 5)),
+        (lambda: pm.BetaBinomial.dist(n=9, alpha=2.1, beta=5.3), stats.betabinom(9, 2.1, 5.3)),
         (lambda: pm.HyperGeometric.dist(N=30, k=12, n=9), stats.hypergeom(30, 12, 9)),
     ],
 )
