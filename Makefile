@@ -17,7 +17,7 @@ test-slow: $(VENV)/installed-test
 	$(VENV)/bin/python -m pytest -m slow $(ARGS)
 
 test-stan: $(VENV)/installed-test
-	REQUIRE_PYSTAN=1 $(VENV)/bin/python -m pytest -m stan -n 2 --dist loadfile $(ARGS)
+	REQUIRE_PYSTAN=1 $(VENV)/bin/python -m pytest -m stan $(ARGS)
 
 test-install: $(VENV)/installed-test
 	$(VENV)/bin/python -m pytest -m install $(ARGS)

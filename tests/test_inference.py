@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import reference
-from helpers import assert_gradient_is_right
+from helpers import assert_gradient_is_right, slow_on_pymc_5
 from scipy import stats
 from test_hsmm import free_model
 
@@ -130,6 +130,7 @@ def test_a_semi_markov_model_compiles_on_numba():
     assert_gradient_is_right(semi_markov, mode="NUMBA")
 
 
+@slow_on_pymc_5
 def test_a_grid_is_found_on_the_real_backend():
     y = pmhmm.datasets.sp500().to_numpy()[:200]
     with pm.Model() as volatile:

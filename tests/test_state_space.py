@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import pytest
 import reference
 from continuous import integrated, kalman, with_ar1
-from helpers import assert_gradient_is_right, unbundled
+from helpers import assert_gradient_is_right, slow_on_pymc_5, unbundled
 from pymc.logprob.utils import ParameterValueError
 from scipy import optimize, special, stats
 
@@ -283,6 +283,7 @@ def fitted(y, build, start, **options):
     return -found.fun, start + found.x * steps
 
 
+@slow_on_pymc_5
 def test_published_earthquakes():
     def build(x):
         return AR1(x[0], x[1]), lambda g: pm.Poisson.dist(x[2] * pt.exp(g))
@@ -376,6 +377,7 @@ def test_draws_restart_in_long_format_and_are_not_on_a_grid():
     assert len(np.unique(first.round(6))) > 1990
 
 
+@slow_on_pymc_5
 def test_draws_need_no_grid_that_holds_them():
     def emission(g):
         return pm.Censored.dist(pm.Normal.dist(g, 0.01), -1e4, 1e4)

@@ -6,7 +6,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from continuous import integrated, particle_filter, volatility_logp
-from helpers import assert_gradient_is_right
+from helpers import assert_gradient_is_right, slow_on_pymc_5
 from pymc.logprob.utils import ParameterValueError
 from scipy import stats
 
@@ -69,6 +69,7 @@ def test_data_far_from_where_the_parameters_put_them(logp):
     "wild",
     [(0.9, 1e30, 1), (0.9, 300, 1), (0.5, 1e-3, 1e-3), (1, 0.1, 1), (np.nan, 1, 1), (0.9, 0.1, 0)],
 )
+@slow_on_pymc_5
 def test_wild_parameters_are_rejected(logp, wild):
     assert logp(RETURNS, *wild) == -np.inf
 
@@ -171,6 +172,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@slow_on_pymc_5
 def test_against_a_particle_filter(name):
     make, simulation = MODELS[name]
     runs = [particle_filter(SHORT, *simulation, size=10_000, seed=seed) for seed in range(8)]
