@@ -6,14 +6,14 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmhmm.distributions.emission import Emission
-from pmhmm.distributions.hidden import HiddenStateDistribution, Labels
+from pmhmm.distributions.hidden import HiddenStateDistribution, Labels, steps_in
 from pmhmm.distributions.lag_checks import check_lags
 from pmhmm.distributions.parts import Dynamics, Parameters, Parts
 from pmhmm.inputs.observed import read_missing
 from pmhmm.inputs.probabilities import element, first_where
 from pmhmm.inputs.probe import trial_values
-from pmhmm.inputs.series import ONE_SERIES, read_series
-from pmhmm.ops.layout import Tensor, lengths
+from pmhmm.inputs.series import read_series
+from pmhmm.ops.layout import Tensor
 
 _FOR_HIDDEN_STATES = ("lags", "censored", "known_states")
 
@@ -69,8 +69,8 @@ class ClosedDistribution(HiddenStateDistribution):
         if initial is not None and not conditioned:
             raise ValueError("initial is for a model that is conditional on its first values.")
         codes, names = read_series(series)
-        if conditioned and steps is None and shape is None and codes is not ONE_SERIES:
-            steps = lengths(codes)[0]
+        if conditioned and steps is None:
+            steps = steps_in(codes, shape)
         parts = kind(
             dynamics, parameters, emission, (), codes, read_missing(missing), {}, conditioned
         )

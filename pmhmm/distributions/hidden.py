@@ -216,7 +216,7 @@ class HiddenStateDistribution(pm.Distribution):
             emission, past = _of_past(emission, lags, codes, steps, shape, size)
             parameters, steps = (
                 parameters | {"past": past},
-                _steps_in(codes, shape) if steps is None else steps,
+                steps_in(codes, shape) if steps is None else steps,
             )
         elif initial is not None:
             raise ValueError("initial is where a draw's lags start, but there are no `lags`.")
@@ -267,7 +267,8 @@ class HiddenStateDistribution(pm.Distribution):
         return replace(parts, parameters=parameters, shape=outer, options=options)
 
 
-def _steps_in(codes: Tensor, shape: Any) -> Any:
+def steps_in(codes: Tensor, shape: Any) -> Any:
+    """Return the length that `series` gives, if nothing else states one."""
     return lengths(codes)[0] if shape is None and codes is not ONE_SERIES else None
 
 
@@ -276,7 +277,7 @@ def _of_past(
 ) -> tuple[Emission, Tensor]:
     if shape is not None:
         return called_on_past(function, lags, known(as_shape(shape, "shape")))
-    if (steps := _steps_in(codes, shape) if steps is None else steps) is None:
+    if (steps := steps_in(codes, shape) if steps is None else steps) is None:
         raise ValueError("with `lags`, pass `steps` or `shape` for the length of the series.")
     outer = (*(() if size is None else as_shape(size, "size")), *as_shape(steps, "steps"))
     return called_on_past(function, lags, known(outer), may_be_vectors=False)
