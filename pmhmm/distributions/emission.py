@@ -17,7 +17,7 @@ from pmhmm.inputs.probe import known
 from pmhmm.inputs.shapes import Argument
 from pmhmm.intervals import log_interval, log_lower_tail
 from pmhmm.ops.checks import Rule, require
-from pmhmm.ops.layout import Shape, Tensor, broadcast, expanded, last_axis_first, lengths
+from pmhmm.ops.layout import Shape, Tensor, broadcast, expanded, last_axes_first, lengths
 
 #: The lower and upper bounds of `censored`, or none.
 Bounds = tuple[Tensor, ...]
@@ -133,7 +133,7 @@ class Emission:
         if not self.listed:
             widened = [pt.expand_dims(value, ndim) for value in values]
             terms, rules = evaluated(function, self.components[0], widened, event_ndim)
-            return last_axis_first(terms), rules
+            return last_axes_first(terms), rules
         pairs = [evaluated(function, each, values, event_ndim) for each in self.components]
         shape = broadcast(lengths(values[0])[:ndim], *(lengths(terms) for terms, _ in pairs))
         stacked = pt.stack([expanded(terms, shape) for terms, _ in pairs])

@@ -10,7 +10,7 @@ from pmhmm.inputs.probabilities import as_floats
 from pmhmm.inputs.probe import known, known_shape
 from pmhmm.inputs.series import ONE_SERIES
 from pmhmm.inputs.shapes import check_size
-from pmhmm.ops.layout import Tensor, broadcast, last_axis_first, lengths
+from pmhmm.ops.layout import Tensor, broadcast, last_axes_first, lengths
 
 
 def marginal_logp(log_emission: Any, P: Any, init: Any = None) -> Tensor:
@@ -59,5 +59,5 @@ def marginal_logp(log_emission: Any, P: Any, init: Any = None) -> Tensor:
         check_size(known(shape), states)
         for argument in arguments:
             argument.check(known(shape))
-    log_density = last_axis_first(pt.atleast_Nd(log_emission, n=len(shape) + 1))
+    log_density = last_axes_first(pt.atleast_Nd(log_emission, n=len(shape) + 1))
     return dynamics.chain(parameters, ONE_SERIES).logp(log_density, shape)

@@ -72,7 +72,7 @@ def decode(
     longest = check_panel(chain, states, rows, table, which, init, starts)
     if len(uniforms) != 0 and len(uniforms) != rows:
         raise ValueError("pmhmm: a random path needs one uniform number per row.")
-    work = rescaled.workspace(chain, rows, longest, table, which, init, keep_all=True)
+    work = rescaled.workspace(chain, log_emission, longest, table, which, init, keep_all=True)
     in_logs = logspace.log_chain(chain, table, which, init)
     edges, scores, cells = in_logs.edges, work.filtered, init.shape[1]
 
@@ -91,7 +91,7 @@ def decode(
             total[number] = _best_scores(in_logs, log_emission, series, scores)
         else:
             mode = flush_denormals()
-            total[number] = rescaled.forward(chain, log_emission, work, series, True)
+            total[number] = rescaled.forward(chain, work, series, True)
             restore_denormals(mode)
             plain = math.isfinite(total[number])
             if not plain:

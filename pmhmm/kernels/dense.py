@@ -133,9 +133,9 @@ def _predict_in_lanes(chain: SmallDense, P: Pointer, filtered: Pointer, out: Poi
 def _transposed(chain: Dense | SmallDense, table: seam.Floats) -> seam.Floats:
     states, _, width = seam.dimensions(chain)
     transposed = np.empty(table.shape)
-    for row in range(len(table)):
-        P, out = shifted(address(table), row * width), shifted(address(transposed), row * width)
-        transpose(P, states, states, states, out, states)
+    P, out = address(table), address(transposed)
+    for row in range(0, table.size, width):
+        transpose(shifted(P, row), states, states, states, shifted(out, row), states)
     return transposed
 
 

@@ -50,7 +50,7 @@ def log_likelihood(
     is_hopeful = seam.vouches_backwards(chain) and differentiate and (weights == 1.0).all()
     for attempt in range(-1 if is_hopeful else 0, floors.attempts(chain)):
         fast, fast_table = floors.floored(chain, table, attempt, differentiate)
-        work = rescaled.workspace(fast, rows, longest, fast_table, which, init, keep_all=False)
+        work = rescaled.workspace(fast, log_emission, longest, fast_table, which, init, keep_all=False)
         goes_back = differentiate or floors.has_floor(chain)
         reverse_table = seam.reverse(fast, work.table) if goes_back else work.table
         by_table, by_init = np.zeros(fast_table.shape), np.zeros(init.shape)
@@ -60,7 +60,7 @@ def log_likelihood(
             series = locate(number, which, starts, rows)
             weight = weights[number] if differentiate else 1.0
             least_weight = min(least_weight, abs(weight))
-            logp[number] = rescaled.forward(fast, log_emission, work, series, attempt >= 0)
+            logp[number] = rescaled.forward(fast, work, series, attempt >= 0)
             if goes_back and math.isfinite(logp[number]):
                 is_bounded &= rescaled.backward(
                     fast, work, reverse_table, series, weight, by_table, by_init

@@ -13,12 +13,14 @@ from pmhmm.kernels import structure as seam
 from pmhmm.kernels.allocator import keep_freed_arrays
 from pmhmm.kernels.compilation import inlined, jit, reordered
 from pmhmm.kernels.exponential import fast_exp
+from pmhmm.kernels.lanes import EIGHT, load, store
 from pmhmm.kernels.machine import Pointer, address, scratch, shifted
 from pmhmm.kernels.panel import Series, move_into
 from pmhmm.kernels.structure import Floats, Integers, Structure
 from pmhmm.kernels.transposition import transpose
 
-_BLOCK = 512  # rows whose densities are taken at once
+# Densities are taken at once for at most this many rows, and this many rows times states.
+_BLOCK, _IN_CACHE = 512, 8192
 # Past this many filtered values, computing them again is faster than fetching them from memory.
 _MOST_KEPT = 2_000_000
 _RESCALE_BELOW = 2.0**-64
@@ -36,11 +38,12 @@ class Workspace(NamedTuple):
     init: Floats  # (S, M)
     mixes: bool  # if so, no cell can gain more than 1 / SAFE_PROBABILITY
     density: Floats  # (K, R), or (R, K) if `reads_by_step`; over each row's largest
+    peak: Floats  # (R,) the log of that largest
     filtered: Floats  # (longest, M) proportional to Pr(cell at t | y_1..t); but see `replays`
     # If set, `filtered` holds one batch in rows 1 to BATCH, and after those each batch's last step.
     replays: bool
     scale: Floats  # (longest,) what `filtered` was multiplied by at each step; mostly 1
-    spare: Floats  # room for two vectors of cells and a batch of them, or one block of rows
+    spare: Floats  # room for two vectors of cells and a batch of them
 
 
 @jit
@@ -61,32 +64,62 @@ def _exponentiated(logarithms: Floats) -> Floats:
 
 
 @jit
+def _relative_densities(chain: Structure, log_emission: Floats) -> tuple[Floats, Floats]:
+    """Return `density` and `peak` for all series at once, as short ones would not vectorise."""
+    states, rows = log_emission.shape
+    by_step, block = seam.reads_by_step(chain), min(_BLOCK, max(_IN_CACHE // states // 8, 1) * 8)
+    result = aligned(rows, states) if by_step else np.empty((states, rows))
+    peak, out = np.full(rows, -np.inf), address(result)
+    for first in range(0, rows, block):
+        count, largest = min(block, rows - first), shifted(address(peak), first)
+        logs = shifted(address(log_emission), first)
+        for k in range(states):
+            own = shifted(logs, k * rows)
+            for t in range(count):
+                largest[t] = own[t] if own[t] > largest[t] else largest[t]
+        if by_step:
+            density = shifted(out, first * states)
+            transpose(logs, states, count, rows, density, states)
+            for t in range(count):
+                _subtract(shifted(density, t * states), largest[t], states)
+            for place in range(count * states):
+                density[place] = fast_exp(density[place])
+        for k in range(0 if by_step else states):
+            own, density = shifted(logs, k * rows), shifted(out, k * rows + first)
+            for t in range(count):
+                density[t] = fast_exp(own[t] - largest[t])
+    return result, peak
+
+
+@jit
 def workspace(
     chain: Structure,
-    rows: int,
+    log_emission: Floats,
     longest: int,
     table: Floats,
     which: Integers,
     init: Floats,
     keep_all: bool,
 ) -> Workspace:
-    """Allocate all that the passes need. With `keep_all`, others may read `filtered`."""
-    states, cells, _ = seam.dimensions(chain)
-    keep_freed_arrays(max(states * rows, cells * longest))
+    """Prepare all that the passes need. With `keep_all`, others may read `filtered`."""
+    cells = seam.dimensions(chain)[1]
+    keep_freed_arrays(max(log_emission.size, cells * longest))
     if seam.is_logarithmic(chain):
         init = _exponentiated(init)
         table = _exponentiated(table) if seam.holds_probabilities(chain) else table
     replays = not (keep_all or seam.in_registers(chain)) and longest * cells > _MOST_KEPT
+    density, peak = _relative_densities(chain, log_emission)
     return Workspace(
         table,
         which,
         init,
         seam.mixes(chain, table),
-        aligned(rows, states) if seam.reads_by_step(chain) else np.empty((states, rows)),
+        density,
+        peak,
         aligned(1 + seam.BATCH + longest // seam.BATCH if replays else longest, cells),
         replays,
         np.empty(longest),
-        aligned(1, max((3 + seam.BATCH) * cells + seam.BATCH, _BLOCK)),
+        aligned(1, (3 + seam.BATCH) * cells + seam.BATCH),
     )
 
 
@@ -99,34 +132,13 @@ def total_of(values: Pointer, count: int) -> float:
     return total
 
 
-@jit
-def _relative_densities(
-    chain: Structure, log_emission: Pointer, rows: int, steps: int, largest: Pointer, out: Pointer
-) -> float:
-    """Write each density over its row's largest, and return the log of all that was divided out."""
-    states, by_step, divided = seam.dimensions(chain)[0], seam.reads_by_step(chain), 0.0
-    block = seam.BATCH if by_step else _BLOCK
-    for first in range(0, steps, block):
-        count = min(block, steps - first)
-        for t in range(count):
-            largest[t] = -np.inf
-        for k in range(states):
-            logs = shifted(log_emission, k * rows + first)
-            for t in range(count):
-                largest[t] = logs[t] if logs[t] > largest[t] else largest[t]
-        room = shifted(largest, block)
-        for k in range(states):
-            logs = shifted(log_emission, k * rows + first)
-            density = shifted(room, k * block) if by_step else shifted(out, k * rows + first)
-            for t in range(count):
-                density[t] = logs[t] - largest[t] if by_step else fast_exp(logs[t] - largest[t])
-        if by_step:
-            density = shifted(out, first * states)
-            transpose(room, states, count, block, density, states)
-            for place in range(count * states):
-                density[place] = fast_exp(density[place])
-        divided += total_of(largest, count)
-    return divided
+@inlined
+def _subtract(values: Pointer, amount: float, count: int) -> None:
+    in_lanes = count - count % len(EIGHT)
+    for first in range(0, in_lanes, len(EIGHT)):
+        store(shifted(values, first), load(shifted(values, first), EIGHT) + -amount)
+    for place in range(in_lanes, count):
+        values[place] -= amount
 
 
 @inlined
@@ -188,20 +200,16 @@ def _row_before(first: int) -> int:
 
 
 @jit
-def forward(
-    chain: Structure, log_emission: Floats, work: Workspace, series: Series, vouches: bool
-) -> float:
+def forward(chain: Structure, work: Workspace, series: Series, vouches: bool) -> float:
     """Fill `work` and return one series' log-likelihood, or NaN if rescaling may be inexact.
 
     Unless it `vouches`, that is left for `backward` to find out.
     """
     _, cells, width = seam.dimensions(chain)
-    rows = log_emission.shape[1]
     table, (density, step, stride) = address(work.table), _densities(chain, work, series)
     history, scale = address(work.filtered), address(work.scale)
     init = shifted(address(work.init), series.number * cells)
-    logs = shifted(address(log_emission), series.first)
-    divided = _relative_densities(chain, logs, rows, series.steps, address(work.spare), density)
+    divided = total_of(shifted(address(work.peak), series.first), series.steps)
 
     filtered = scratch(chain, address(work.spare))
     predicted = scratch(chain, shifted(address(work.spare), cells))

@@ -20,7 +20,6 @@ PREDICTED, FILTERED, OTHERS = 0, 1, 2
 @jit
 def _rescaled_weights(
     chain: Structure,
-    log_emission: Floats,
     work: Workspace,
     reverse_table: Floats,
     series: Series,
@@ -43,14 +42,13 @@ def _rescaled_weights(
         else:
             seam.predict(chain, shifted(address(work.table), move), shifted(filtered, -cells), now)
         seam.collect(chain, now, future, shifted(address(weights), row), rows)
-        total, density, largest = 0.0, 0.0, -np.inf
+        total, density = 0.0, 0.0
         for k in range(states):
             total += weights[k, row]
             density += weights[k, row] * work.density[k, row]
-            largest = max(largest, log_emission[k, row])
         for k in range(states):
             weights[k, row] /= total
-        terms[row] = largest + math.log(density / total)
+        terms[row] = work.peak[row] + math.log(density / total)
         if given == OTHERS:
             seam.weigh(chain, future, shifted(address(work.density), row), rows, ahead)
             seam.multiply(chain, ahead, work.scale[t], ahead)
@@ -111,7 +109,7 @@ def state_weights(
     states, rows = log_emission.shape
     chain = seam.sized(structure, states)
     longest = check_panel(chain, states, rows, table, which, init, starts)
-    work = rescaled.workspace(chain, rows, longest, table, which, init, keep_all=True)
+    work = rescaled.workspace(chain, log_emission, longest, table, which, init, keep_all=True)
     reverse_table = seam.reverse(chain, work.table)
     in_logs = logspace.log_chain(chain, table, which, init)
     logp, last = np.empty(len(starts)), np.empty(init.shape)
@@ -120,10 +118,10 @@ def state_weights(
         series = locate(number, which, starts, rows)
         end = work.filtered[series.steps - 1]
         mode = flush_denormals()
-        logp[number] = rescaled.forward(chain, log_emission, work, series, True)
+        logp[number] = rescaled.forward(chain, work, series, True)
         if math.isfinite(logp[number]):
             _rescaled_weights(
-                chain, log_emission, work, reverse_table, series, given, weights, terms
+                chain, work, reverse_table, series, given, weights, terms
             )
         restore_denormals(mode)
         if math.isfinite(logp[number]):

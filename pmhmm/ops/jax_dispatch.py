@@ -233,9 +233,9 @@ def _recurrence(op: Recurrence, **_: Any) -> Callable[..., Any]:
 @jax_funcify.register(LogisticRows)
 def _logistic_rows(op: LogisticRows, **_: Any) -> Callable[..., Any]:
     def evaluate(logits: Array, barred: Array) -> tuple[Array, Array]:
-        count, states, _ = logits.shape
+        states, _, count = logits.shape
         moves = (slice(None), *np.nonzero(~np.eye(states, dtype=bool)))
-        full = jnp.zeros((count, states, states)).at[moves].set(logits.reshape(count, -1))
+        full = jnp.zeros((count, states, states)).at[moves].set(logits.reshape(-1, count).T)
         P = jax.nn.softmax(jnp.where(barred == 0, full, -jnp.inf))
         return P, P.sum()[None]
 
@@ -247,7 +247,7 @@ def _logistic_rows_gradient(op: LogisticRowsGradient, **_: Any) -> Callable[...,
     def evaluate(P: Array, weights: Array) -> Array:
         count, states, _ = P.shape
         full = P * (weights - (P * weights).sum(axis=-1, keepdims=True))
-        return full[:, *np.nonzero(~np.eye(states, dtype=bool))].reshape(count, states, states - 1)
+        return full[:, *np.nonzero(~np.eye(states, dtype=bool))].T.reshape(states, -1, count)
 
     return evaluate
 

@@ -90,13 +90,13 @@ def frontier(tensors: list[Tensor], outside: Collection[Variable]) -> list[Varia
     return [v for v in reached if (v in ends or v.owner is None) and not isinstance(v, Constant)]
 
 
-def last_axis_first(tensor: Tensor) -> Tensor:
-    """Move the last axis to the front, and compute the elementwise steps above in that order.
+def last_axes_first(tensor: Tensor, count: int = 1) -> Tensor:
+    """Move the last `count` axes to the front, and compute the elementwise steps above that way.
 
     PyTensor's inner loop runs over the last axis. Over three states it cannot vectorise; over time
     it can, and an emission's value and gradient cost a fifth.
     """
-    order = (tensor.ndim - 1, *range(tensor.ndim - 1))
+    order = (*range(tensor.ndim - count, tensor.ndim), *range(tensor.ndim - count))
     done: dict[Tensor, Tensor] = {}
 
     def moved(variable: Tensor) -> Tensor:

@@ -20,11 +20,11 @@ class LogisticRows(KernelOp):
     input_dtypes = ("float64", "float64")
 
     def output_types(self, *inputs: Tensor) -> list[pt.TensorType]:
-        count, states, _ = inputs[0].type.shape
+        states, _, count = inputs[0].type.shape
         return [pt.TensorType("float64", shape) for shape in ((count, states, states), (1,))]
 
     def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
-        return [(*shapes[0][:2], shapes[0][1]), (1,)]
+        return [(shapes[0][2], shapes[0][0], shapes[0][0]), (1,)]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True, False], [False, False]]
@@ -34,17 +34,17 @@ class LogisticRows(KernelOp):
 
 
 class LogisticRowsGradient(GradientOp):
-    """Two of (N, K, K) to (N, K, K − 1)."""
+    """Two of (N, K, K) to (K, K − 1, N)."""
 
     kernel = logistic.logistic_rows_gradient
     input_dtypes = ("float64", "float64")
 
     def output_types(self, *inputs: Tensor) -> list[pt.TensorType]:
         count, states, _ = inputs[0].type.shape
-        return [pt.TensorType("float64", (count, states, states and states - 1))]
+        return [pt.TensorType("float64", (states, states and states - 1, count))]
 
     def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
-        return [(*shapes[0][:2], shapes[0][1] - 1)]
+        return [(shapes[0][1], shapes[0][1] - 1, shapes[0][0])]
 
 
 def logistic_check(P: Tensor) -> Tensor | None:

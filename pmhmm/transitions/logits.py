@@ -10,7 +10,7 @@ from pmhmm.inputs.errors import blaming
 from pmhmm.inputs.probabilities import as_floats
 from pmhmm.inputs.probe import known_shape
 from pmhmm.ops.checks import Rule, obeying
-from pmhmm.ops.layout import Tensor, lengths
+from pmhmm.ops.layout import Tensor, last_axes_first, lengths
 from pmhmm.ops.logistic import LogisticRows
 from pmhmm.transitions.arguments import entry_rule
 
@@ -52,7 +52,8 @@ def from_logits(logits: Any, *, allowed: Any = None) -> Tensor:
         is_barred = np.False_ if allowed is None else ~_mask(allowed, rows)
     states = rows or lengths(logits)[-2]
     outer, barred = lengths(logits)[:-2], pt.full((states, states), np.where(is_barred, -np.inf, 0))
-    P, check = LogisticRows()(logits.reshape((prod(outer), *lengths(logits)[-2:])), barred)
+    by_move = last_axes_first(logits, 2).reshape((*lengths(logits)[-2:], prod(outer)))
+    P, check = LogisticRows()(by_move, barred)
     rule = Rule(~pt.isnan(check), "logits < inf, and each state has a possible move")
     return obeying(P.reshape((*outer, states, states)), [rule], is_logp=True)
 
