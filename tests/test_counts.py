@@ -147,6 +147,15 @@ def test_likelihood_and_gradient(case):
     assert logp_of(long) == pytest.approx(expected[0] + np.log(case.exact.prob(Y[::-1])), 1e-9)
 
 
+@every_case("Poisson INAR", "DAR(2)")
+def test_steps_that_repeat_count_each_time(case):
+    pieces = [Y, Y[2:], Y, Y[:3]]
+    labels = np.repeat(range(4), [len(piece) for piece in pieces])
+    model = model_of(case, np.concatenate(pieces), series=labels)
+    assert logp_of(model) == pytest.approx(sum(np.log(case.exact.prob(y)) for y in pieces), 1e-9)
+    assert_gradient_is_right(model)
+
+
 @every_case("Poisson INAR", "Poisson branching", "INMA", "DAR(2)", "DARMA", "level")
 def test_probabilities_sum_to_one_and_match_simulation(case):
     given, draws = case.exact.given, 40_000

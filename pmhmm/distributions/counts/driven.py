@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor import config
 
 from pmhmm.distributions.counts.stepping import Summary, by_series, stepped, unstacked
+from pmhmm.distributions.counts.tally import Tally, tally
 from pmhmm.distributions.emission import Emission
 from pmhmm.distributions.markov import at_starts
 from pmhmm.distributions.parts import Parameters, Parts
@@ -85,14 +87,23 @@ class Driven:
         pairs = zip(self.linear(now, x, np.False_), summary, strict=True)
         return [slope * each + added for (slope, added), each in pairs]
 
+    @property
+    def memory(self) -> int | None:
+        """How many counts, if all are seen, decide the summary; None if there is no end to them."""
+        return 1 if self.sums_gaps else None
+
+    def recalled(self, parameters: Parameters, past: Summary) -> Summary:
+        """Return the summary after those `memory` counts, newest first."""
+        unused = dict.fromkeys(parameters, np.float64(0))  # so that this folds to constants
+        return [pt.as_tensor(added) for _, added in self.linear(unused, past[0], np.False_)]
+
     def summaries(
         self, parameters: Parameters, x: Tensor, gaps: Tensor, first: Summary, age: Tensor
     ) -> Summary:
         """Return the summary after each row, given that before its series and its place there."""
         pairs, found = self.linear(parameters, x, gaps), []
         if self.sums_gaps and isinstance(gaps, pt.TensorConstant) and not gaps.data.any():
-            unused = dict.fromkeys(parameters, np.float64(0))  # so that this folds to constants
-            return [pt.as_tensor(added) for _, added in self.linear(unused, x, np.False_)]
+            return self.recalled(parameters, [x])
         for (slope, added), start in zip(pairs, first, strict=True):
             shock = pt.switch(age > 0, added, slope * start + added)
             shape = broadcast(lengths(x), lengths(shock))
@@ -116,6 +127,13 @@ class Windowed(Driven):
     def advance(self, now: Parameters, summary: Summary, x: Tensor) -> Summary:
         return [x, *summary[:-1]]
 
+    @property
+    def memory(self) -> int:
+        return self.order
+
+    def recalled(self, parameters: Parameters, past: Summary) -> Summary:
+        return past
+
     def summaries(
         self, parameters: Parameters, x: Tensor, gaps: Tensor, first: Summary, age: Tensor
     ) -> Summary:
@@ -131,6 +149,7 @@ class DrivenParts(Parts):
 
     dynamics: Driven
 
+    @cached_property
     def _start(self) -> tuple[Summary, list[Rule]]:
         starts, arguments = first_rows(self.series), self.dynamics.arguments(self.parameters)
         firsts = {
@@ -141,11 +160,11 @@ class DrivenParts(Parts):
         return [pt.cast(each, "float64") for each in summary], rules
 
     def _split(self, summaries: Tensor) -> Summary:
-        return unstacked(summaries, len(self._start()[0]))
+        return unstacked(summaries, len(self._start[0]))
 
     def chain(self, steps: Any = None) -> Chain:
         chain = super().chain(steps)
-        return replace(chain, rules=[*chain.rules, *self._start()[1]])
+        return replace(chain, rules=[*chain.rules, *self._start[1]])
 
     def _summaries(self, x: Tensor, gaps: Tensor, first: Summary) -> tuple[Summary, Summary]:
         """Return those before and after each row."""
@@ -159,7 +178,7 @@ class DrivenParts(Parts):
 
     def after(self, value: Tensor) -> Self:
         x, gaps = fill_gaps(value, self.missing, self.emission.support)
-        return self._given(self._summaries(x, gaps, self._start()[0])[0])
+        return self._given(self._summaries(x, gaps, self._start[0])[0])
 
     def ahead(self, first: Tensor) -> Self:
         """Return the parts whose emission is that after those summaries and then no data."""
@@ -167,21 +186,31 @@ class DrivenParts(Parts):
         return self._given(self._summaries(unseen, gaps, self._split(first))[0])
 
     def at_one_past(self) -> Self:
-        return self._given([pt.constant(np.ones(1))] * len(self._start()[0]))
+        return self._given([pt.constant(np.ones(1))] * len(self._start[0]))
 
     def by_step(self) -> list[Tensor]:
         return []
 
     def carried(self, value: Tensor, before: Sequence[Tensor] = ()) -> list[Tensor]:
         x, gaps = fill_gaps(value, self.missing, self.emission.support)
-        after = self._summaries(x, gaps, self._split(before[0]) if before else self._start()[0])[1]
+        after = self._summaries(x, gaps, self._split(before[0]) if before else self._start[0])[1]
         stacked = pt.stack(pt.broadcast_arrays(x, *after)[1:], axis=-1).astype("float64")
         return [pt.take(stacked, last_rows(self.series, value.shape[-1]), axis=-2)]
 
+    def _tallied_logp(self, steps: Tally) -> Tensor:
+        recalled = self.dynamics.recalled(self.parameters, [pt.constant(x) for x in steps.past])
+        pairs, goes_on = zip(recalled, self._start[0], strict=True), steps.past[0] >= 0
+        law = self._given([pt.switch(goes_on, *pair) for pair in pairs]).emission
+        terms = law.log_density(pt.constant(steps.count), pt.constant(np.False_))[0][0]
+        return (steps.repeats * terms).sum()
+
     def logp(self, value: Tensor) -> Tensor:
-        chain, log_density, shape = self.given(value)
-        logp = pt.broadcast_to(log_density[0], shape).sum(axis=-1).astype(config.floatX)
-        return obeying(logp, chain.rules, is_logp=True)
+        if self.dynamics.memory and (steps := tally(self, value, self.dynamics.memory)):
+            logp, chain = self._tallied_logp(steps), self.chain(value.shape[-1])
+        else:
+            chain, log_density, shape = self.given(value)
+            logp = pt.broadcast_to(log_density[0], shape).sum(axis=-1)
+        return obeying(logp.astype(config.floatX), chain.rules, is_logp=True)
 
     def _run(self, first: Summary, rules: list[Rule], given: Parameters) -> Tensor:
         def step(now: Parameters, summary: Summary) -> tuple[Tensor, Summary]:
@@ -198,7 +227,7 @@ class DrivenParts(Parts):
 
     def drawn(self) -> Tensor:
         given = self.from_initial(pt.zeros(self.shape)) if self.lags else ()
-        return self._run(*self._start(), dict(zip(("given", "is_given"), given, strict=False)))
+        return self._run(*self._start, dict(zip(("given", "is_given"), given, strict=False)))
 
     def typical(self) -> Tensor:
         return pt.broadcast_to(self.dynamics.typical(self.parameters), self.shape)
