@@ -67,10 +67,12 @@ def every_case(*quick):
     return pytest.mark.parametrize("case", each)
 
 
-def quadrature(case, y, cuts, init=INIT, at=None, times=None):
+def quadrature(case, y, cuts, init=INIT, at=None, times=None, known=()):
     """Return p(y), with the row `at` replaced by `times(θ)`."""
     weights = init
     for t, x in enumerate(y):
+        if t < len(known) and known[t] >= 0:
+            weights = weights * (np.arange(3) == known[t])
         following = cuts[min(t + 1, len(cuts) - 1)]
         edges = np.sort([*case.ends, *following, 0.45, 0.55 * case.ends[1]])
         theta = (edges[:-1, None] + np.diff(edges)[:, None] * (NODES + 1) / 2).ravel()
@@ -135,6 +137,36 @@ def test_terms_and_residuals(case, kind):
             case, y, cuts, at=t, times=lambda th, t=t: case.emission(th).cdf(case.y[t])
         )
         assert stats.norm.cdf(upper[t]) == pytest.approx(below / without, 1e-8)
+
+
+@every_case("normal")
+def test_known_states(case):
+    known, cuts, point = [-1, 0, 2, 1, -1], case.moving_cuts(5), {"s": 1.0}
+    with model_of(case, known_states=known) as model:
+        term = pmhmm.log_likelihood(point, "loo")[1]
+        upper = pmhmm.pseudo_residuals(point, "loo", discrete="segments")[1, 2]
+        first = pmhmm.state_probs(point)[0, 1]
+    whole = quadrature(case, case.y, cuts, known=known)
+    assert model.compile_logp(model["y"])(point) == pytest.approx(np.log(whole), 1e-9)
+    assert first == pytest.approx(quadrature(case, case.y, cuts, known=[1, *known[1:]]) / whole)
+
+    def replacing_row_1(times, state):
+        return quadrature(case, case.y, cuts, at=1, times=times, known=[-1, state, *known[2:]])
+
+    assert term == pytest.approx(np.log(whole / replacing_row_1(np.ones_like, -1)))
+    below = replacing_row_1(lambda theta: case.emission(theta).cdf(case.y[1]), 0)
+    assert stats.norm.cdf(upper) == pytest.approx(below / replacing_row_1(np.ones_like, 0))
+
+
+@every_case("binomial")
+def test_draws_given_known_states(case):
+    known, cuts, unseen = [-1, 0, 2, -1, 1], case.moving_cuts(5), np.full(5, NAN)
+    options = {"h": H, "init": INIT, "known_states": known, "size": 40_000}
+    y = pm.draw(pmhmm.ConjugateHMM.dist(case.family(1.0), cuts, **options), random_seed=0)
+    below = lambda theta: case.emission(theta).cdf(1)  # noqa: E731
+    each = [quadrature(case, unseen, cuts, at=t, times=below, known=known) for t in range(5)]
+    expected = each / quadrature(case, unseen, cuts, known=known)
+    np.testing.assert_allclose((y <= 1).mean(axis=0), expected, atol=0.01)
 
 
 @every_case("Poisson")

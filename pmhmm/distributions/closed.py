@@ -1,6 +1,6 @@
 """What the families share whose emission is their own, and not the user's."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,13 +9,12 @@ from pmhmm.distributions.emission import Emission
 from pmhmm.distributions.hidden import HiddenStateDistribution, Labels, steps_in
 from pmhmm.distributions.lag_checks import check_lags
 from pmhmm.distributions.parts import Dynamics, Parameters, Parts
+from pmhmm.inputs.evidence import read_known_states
 from pmhmm.inputs.observed import read_missing
 from pmhmm.inputs.probabilities import element, first_where
 from pmhmm.inputs.probe import trial_values
 from pmhmm.inputs.series import read_series
 from pmhmm.ops.layout import Tensor
-
-_FOR_HIDDEN_STATES = ("lags", "censored", "known_states")
 
 
 def check_possible(parts: Parts, value: Tensor) -> None:
@@ -35,15 +34,23 @@ def check_possible(parts: Parts, value: Tensor) -> None:
 class ClosedDistribution(HiddenStateDistribution):
     """It takes `missing` and `series`, and none of the options that change an emission."""
 
+    #: Those are refused, each for a reason.
+    _lacks: ClassVar[dict[str, str]] = {
+        "lags": "the model itself says how a value depends on the past",
+        "censored": "later steps depend on the exact value",
+        "known_states": "it has no state that could be known apart from the data",
+    }
+
     @classmethod
     def _named(cls, name: str, emission: Any, *args: Any, **options: Any) -> Tensor:
-        cls._refuse(options.keys() & _FOR_HIDDEN_STATES)
+        cls._refuse(options.keys() & cls._lacks)
         return super()._named(name, emission, *args, **options)
 
     @classmethod
     def _refuse(cls, unknown: Any) -> None:
         for name in unknown:
-            raise TypeError(f"{cls.__name__} has no argument {name!r}.")
+            reason = f", as {cls._lacks[name]}" if name in cls._lacks else ""
+            raise TypeError(f"{cls.__name__} has no argument {name!r}{reason}.")
 
     @classmethod
     def _built(
@@ -65,15 +72,17 @@ class ClosedDistribution(HiddenStateDistribution):
         **unknown: Any,
     ) -> Tensor:
         """Return the variable, whose likelihood is `conditioned` on that many first values."""
+        given = None if "known_states" in cls._lacks else unknown.pop("known_states", None)
         cls._refuse(unknown)
         if initial is not None and not conditioned:
             raise ValueError("initial is for a model that is conditional on its first values.")
         codes, names = read_series(series)
         if conditioned and steps is None:
             steps = steps_in(codes, shape)
-        parts = kind(
-            dynamics, parameters, emission, (), codes, read_missing(missing), {}, conditioned
-        )
+        flags, options = read_missing(missing), {}
+        if given is not None:
+            options["known_states"] = read_known_states(given, dynamics.labelled)
+        parts = kind(dynamics, parameters, emission, (), codes, flags, options, conditioned)
         parts = cls._shaped(parts, names, initial, _value, steps=steps, shape=shape, size=size)
         if conditioned:
             check_lags(parts, _value)

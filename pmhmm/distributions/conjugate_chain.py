@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
 from pmhmm._compat import new_rng, uniforms
@@ -12,11 +13,12 @@ from pmhmm.distributions.markov import at_starts, init_argument, start_of
 from pmhmm.distributions.parts import Parameters
 from pmhmm.inputs.dists import resized
 from pmhmm.inputs.parameters import within
+from pmhmm.inputs.series import last_rows
 from pmhmm.inputs.shapes import Argument
 from pmhmm.kernels.dense import LogDense
 from pmhmm.ops.chain import Chain, simulated_path
 from pmhmm.ops.checks import Rule
-from pmhmm.ops.layout import Tensor, expanded, lengths, rolled
+from pmhmm.ops.layout import Tensor, expanded, joined, lengths, rolled
 from pmhmm.ops.stationary import solve_stationary
 from pmhmm.ops.survival import log_total, safe_log
 from pmhmm.ops.tails import log_between
@@ -26,6 +28,12 @@ from pmhmm.pairs import Pair
 def _flat(moves: Tensor) -> Tensor:
     *outer, rows, columns = lengths(moves)
     return moves.reshape((*outer, rows * columns))
+
+
+def _chosen(values: Tensor, path: Tensor, count: int | None = None) -> Tensor:
+    """Take from the last axis, which broadcasts to `count`, the value for each step's state."""
+    places = pt.arange(count or lengths(values)[-1])
+    return pt.switch(pt.eq(path[..., None], places), values, 0.0).sum(axis=-1)
 
 
 @dataclass(frozen=True)
@@ -144,7 +152,7 @@ class ConjugateParts(FeedbackParts):
 
     def run(self, first: Tensor) -> tuple[Tensor, Tensor]:
         # Each state's θ is drawn at every step, so that the path needs no loop in the graph.
-        (a, b, c), states = self.dynamics.own(self.parameters), np.arange(self.dynamics.states)
+        (a, b, _), states = self.dynamics.own(self.parameters), np.arange(self.dynamics.states)
         theta = resized(self.dynamics.pair.of_theta(a, b), (*self.shape, len(states)))
         cell = (rolled(theta, -2, 1)[..., None] > self.parameters["cuts"][..., None, :]).sum(-1)
         sure = [pt.switch(pt.eq(n[..., None], states), 0.0, -np.inf) for n in (cell, first)]
@@ -152,6 +160,29 @@ class ConjugateParts(FeedbackParts):
         chain = replace(self.chain().without_start_rules(), table=table, init=sure[1])
         noise = uniforms(new_rng(), self.shape)[1]
         path = simulated_path(chain.structure, chain.checked_panel(self.shape), noise, self.shape)
-        own = pt.switch(pt.eq(path[..., None], states), theta, 0.0).sum(axis=-1)
-        values = resized(self.dynamics.pair.emission(own, c[..., 0]), self.shape)
-        return values.astype(self.emission.support.dtype), path
+        return self._emitted_by(_chosen(theta, path)), path
+
+    def _emitted_by(self, theta: Tensor) -> Tensor:
+        own = self.dynamics.own(self.parameters)[2][..., 0]
+        values = resized(self.dynamics.pair.emission(theta, own), self.shape)
+        return values.astype(self.emission.support.dtype)
+
+    def _theta_along(self, path: Tensor) -> Tensor:
+        """Draw each θ given its state and the next, whose cell it is in if it made the choice."""
+        a, b = (_chosen(each, path, self.states) for each in self.dynamics.own(self.parameters)[:2])
+        law, far = self.dynamics.pair.of_theta(a, b), pt.constant([np.inf], dtype="float64")
+        edges = joined([-far, rolled(self.parameters["cuts"], -2, -1), far])
+        ends = [_chosen(edges, rolled(path, -1, -1) + n) for n in (0, 1)]
+        low, high = (pt.switch(pt.isinf(x), x > 0, pt.exp(pm.logcdf(law, x))) for x in ends)
+        h = rolled(self.parameters["h"], -1, -1)
+        coin, level = (uniforms(new_rng(), self.shape)[1] for _ in range(2))
+        goes_on = pt.ones(self.shape[-1:], "bool")[last_rows(self.series, self.shape[-1])].set(0)
+        chose = goes_on & (coin * (1 - h) / self.states <= (1 - coin) * h * (high - low))
+        level = pt.switch(chose, low + level * (high - low), level)
+        theta = pm.icdf(law, pt.clip(level, np.float64(1e-300), np.float64(1 - 1e-16)))
+        return pt.switch(chose, pt.clip(theta, *ends), theta)
+
+    def drawn(self) -> Tensor:
+        if "known_states" not in self.options:
+            return super().drawn()
+        return self._emitted_by(self._theta_along(self.drawn_path()))

@@ -1,6 +1,6 @@
 """The conjugate-mixture hidden Markov model."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -21,8 +21,6 @@ from pmhmm.pairs import Family
 
 class ConjugateHMMRV(HiddenStateRV):
     """The Op behind `ConjugateHMM`."""
-
-    _print_name = ("ConjugateHMM", "\\operatorname{ConjugateHMM}")
 
 
 def _checked(family: Any) -> Family:
@@ -75,7 +73,7 @@ class ConjugateHMM(ClosedDistribution):
     init : tensor_like, broadcasts to (..., K), optional
         The weights of the priors at the first step. The default is stationary for the first row.
     **kwargs
-        `observed`, `missing`, `series`, `steps`, `dims` and so on, as for `HMM`.
+        `observed`, `missing`, `series`, `known_states`, `steps`, `dims` and so on, as for `HMM`.
 
     Examples
     --------
@@ -88,6 +86,7 @@ class ConjugateHMM(ClosedDistribution):
     """
 
     rv_type = variable = ConjugateHMMRV
+    _lacks: ClassVar = {name: ClosedDistribution._lacks[name] for name in ("lags", "censored")}
 
     def __new__(
         cls, name: str, family: Any, cuts: Any, *, h: Any = 1, init: Any = None, **kwargs: Any

@@ -61,6 +61,11 @@ class HiddenStateRV(SymbolicRandomVariable):
     template: Parts  # with placeholders for the tensors
     labels: Labels
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        name = cls.__name__.removesuffix("RV")
+        cls._print_name = (name, f"\\operatorname{{{name}}}")
+
     @classmethod
     def build(cls, parts: Parts, labels: Labels) -> Tensor:
         """Return the random variable."""

@@ -16,8 +16,6 @@ from pmhmm.ops.layout import Tensor
 class HMMRV(HiddenStateRV):
     """The Op behind `HMM`."""
 
-    _print_name = ("HMM", "\\operatorname{HMM}")
-
 
 def read_chain(P: Any, init: Any, order: int, series: Any) -> tuple[Dynamics, Parameters]:
     """Check the arguments that make a Markov chain of any order."""

@@ -22,8 +22,6 @@ from pmhmm.ops.layout import Tensor, joined
 class HSMMRV(HiddenStateRV):
     """The Op behind `HSMM`."""
 
-    _print_name = ("HSMM", "\\operatorname{HSMM}")
-
 
 class HSMM(HiddenStateDistribution):
     r"""A hidden semi-Markov model: an HMM whose stays may have any distribution of lengths.

@@ -25,8 +25,6 @@ from pmhmm.ops.layout import Shape, Tensor, lengths
 class MarkovChainRV(HiddenStateRV):
     """The Op behind `MarkovChain`."""
 
-    _print_name = ("MarkovChain", "\\operatorname{MarkovChain}")
-
 
 @dataclass(frozen=True)
 class ConditionalParts(Parts):

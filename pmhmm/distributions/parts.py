@@ -257,10 +257,14 @@ class Parts:
         )
         return path_given(chain.structure, logs, panel, noise, self.shape)
 
+    def drawn_path(self) -> Tensor:
+        """Return random states, given those that are known."""
+        chain, noise = self.chain(), uniforms(new_rng(), self.shape)[1]
+        return self._path(noise, chain, chain.checked_panel(self.shape))
+
     def drawn(self) -> Tensor:
         """Return random data, given the states that are known. They are not censored."""
-        chain, noise = self.chain(), uniforms(new_rng(), self.shape)[1]
-        path = self._path(noise, chain, chain.checked_panel(self.shape))
+        path = self.drawn_path()
         if not self.lags:
             return self.emitted(path)
         return self.fed_back(path, pt.arange(self.shape[-1]), *self.from_initial(path))

@@ -36,8 +36,6 @@ _BROADCASTING = (
 class StateSpaceRV(HiddenStateRV):
     """The Op behind `StateSpace`."""
 
-    _print_name = ("StateSpace", "\\operatorname{StateSpace}")
-
 
 class StateSpace(HiddenStateDistribution):
     r"""A model with one continuous Markov state g, which is summed out on a grid.

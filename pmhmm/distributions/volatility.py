@@ -43,14 +43,12 @@ def _exponential(beta: Any, floor: Any) -> Callable[[Tensor], Tensor]:
     return lambda g: beta * pt.exp(g / 2) + floor
 
 
-class VolatilityRV(HiddenStateRV):
+class StochasticVolatilityRV(HiddenStateRV):
     """The Op behind `StochasticVolatility` and its variants."""
-
-    _print_name = ("StochasticVolatility", "\\operatorname{SV}")
 
 
 class _Volatility(StateSpace):
-    rv_type = variable = VolatilityRV
+    rv_type = variable = StochasticVolatilityRV
 
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Tensor:
         if kwargs.get("lags") is not None:

@@ -50,7 +50,9 @@ def log_likelihood(
     is_hopeful = seam.vouches_backwards(chain) and differentiate and (weights == 1.0).all()
     for attempt in range(-1 if is_hopeful else 0, floors.attempts(chain)):
         fast, fast_table = floors.floored(chain, table, attempt, differentiate)
-        work = rescaled.workspace(fast, log_emission, longest, fast_table, which, init, keep_all=False)
+        work = rescaled.workspace(
+            fast, log_emission, longest, fast_table, which, init, keep_all=False
+        )
         goes_back = differentiate or floors.has_floor(chain)
         reverse_table = seam.reverse(fast, work.table) if goes_back else work.table
         by_table, by_init = np.zeros(fast_table.shape), np.zeros(init.shape)

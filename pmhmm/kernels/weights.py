@@ -120,9 +120,7 @@ def state_weights(
         mode = flush_denormals()
         logp[number] = rescaled.forward(chain, work, series, True)
         if math.isfinite(logp[number]):
-            _rescaled_weights(
-                chain, work, reverse_table, series, given, weights, terms
-            )
+            _rescaled_weights(chain, work, reverse_table, series, given, weights, terms)
         restore_denormals(mode)
         if math.isfinite(logp[number]):
             total = rescaled.total_of(address(end), len(end))

@@ -14,7 +14,6 @@ from pmhmm.distributions.grid_parts import GridParts
 from pmhmm.distributions.grid_search import Span
 from pmhmm.inputs.probe import current_value, known
 from pmhmm.kernels.compilation import run
-from pmhmm.kernels.messages import log_messages
 from pmhmm.kernels.panel import SIZE_LIMIT
 from pmhmm.kernels.structure import general, is_logarithmic
 from pmhmm.ops.checks import obeying
@@ -158,13 +157,14 @@ class Fit(Subject):
         *more: Any,
         specialised: bool = False,
         path: np.ndarray | None = None,
+        log_init: bool = False,
     ) -> tuple[Any, ...]:
         """Run a kernel on one draw, given any `path`. Its first result must be finite."""
         log_emission, *panel = self.panel_at(number)
         if path is not None:
             log_emission = np.where(np.arange(self.states)[:, None] == path, 0.0, -np.inf)
         structure = self.structure if specialised else general(self.structure)
-        if kernel is log_messages and not is_logarithmic(structure):
+        if log_init and not is_logarithmic(structure):
             with np.errstate(divide="ignore"):
                 panel[2] = np.log(panel[2])
         results = run(kernel, structure, log_emission, *panel, *more)

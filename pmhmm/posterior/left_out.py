@@ -106,27 +106,32 @@ def _with_feedback(fit: Fit, parts: FeedbackParts, with_tails: bool) -> LeftOut:
 
     function = fit.graph.compile("moves at", build, (pt.TensorType(y.dtype, shape),))
     normal = None if fit.support.discrete or not with_tails else _normal_sides(fit)
+    gap = np.array(GAP if fit.support.discrete else np.nan)
+    ruled_out = fit.ruled_out.reshape(fit.states, -1).T
 
     def evaluate(number: int) -> np.ndarray:
-        *_, predicted, ahead = fit.solve(log_messages, number, True)
+        *_, predicted, ahead = fit.solve(log_messages, number, True, log_init=True)
         ahead = np.roll(ahead, -1, axis=0)
 
-        def log_weight(values: np.ndarray) -> np.ndarray:
+        def log_weight(values: np.ndarray, any_state: bool = False) -> np.ndarray:
             densities, table, which = function(number, np.full(y.shape, values).reshape(shape))
-            left, moves = predicted + densities.T, np.roll(np.resize(which, len(y)), -1)
+            left = predicted if any_state else predicted + densities.T
+            moves = np.roll(np.resize(which, len(y)), -1)
             (found,) = run(log_bridges, left, table, moves, ahead)
             found[is_last] = np.logaddexp.reduce(left[is_last], axis=1)
             return found
 
-        total = log_weight(np.array(GAP if fit.support.discrete else np.nan))
+        # A row's term includes its known state, and its residual is given that state.
+        total, own = log_weight(gap), log_weight(y)
         found = np.full((4, len(y)), -np.inf)
-        found[0] = log_weight(y) - total
+        found[0] = own - (log_weight(gap, any_state=True) if ruled_out.any() else total)
         if normal:
-            found[1::2] = normal(number, predicted, np.where(is_last[:, None], 0.0, ahead))
+            allowed = np.where(ruled_out, -np.inf, predicted)
+            found[1::2] = normal(number, allowed, np.where(is_last[:, None], 0.0, ahead))
         elif with_tails:
             for x in range(y.max()):
                 found[1] = np.logaddexp(found[1], np.where(x < y, log_weight(np.array(x)), -np.inf))
-            found[1], found[2] = found[1] - total, found[0]
+            found[1], found[2] = found[1] - total, own - total
             with np.errstate(divide="ignore"):
                 found[3] = np.log(np.maximum(-np.expm1(np.logaddexp(found[1], found[2])), 0))
         return found

@@ -61,7 +61,7 @@ def _stored(ending: Ending) -> _Latest:
     def log_cells(number: int) -> np.ndarray:
         if fit.is_gridded:  # where no move is impossible, so that underflow loses nothing
             return ending.filtered(number)
-        return ending.modelled(fit.solve(log_messages, number, False)[1])
+        return ending.modelled(fit.solve(log_messages, number, False, log_init=True)[1])
 
     carried = zip(*map(ending.carried, range(len(fit.draws))), strict=True)
     return _Latest(

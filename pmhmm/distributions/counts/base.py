@@ -46,8 +46,3 @@ class CountDistribution(ClosedDistribution):
                 if largest > LARGEST_COUNT:
                     raise ValueError(f"observed reaches {largest}, but {TOO_LARGE}")
         return cls._built(CarryingParts, dynamics, parameters, Counted(), **options)
-
-
-def print_name(name: str) -> tuple[str, str]:
-    """Return what a `HiddenStateRV` is called in text and in LaTeX."""
-    return name, f"\\operatorname{{{name}}}"

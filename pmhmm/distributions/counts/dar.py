@@ -4,7 +4,7 @@ from typing import Any
 
 import pytensor.tensor as pt
 
-from pmhmm.distributions.counts.base import CountDistribution, check_constant_in_time, print_name
+from pmhmm.distributions.counts.base import CountDistribution, check_constant_in_time
 from pmhmm.distributions.counts.copying import CopiesHidden, CopiesLast, CopiesRecent
 from pmhmm.distributions.counts.innovations import read_marginal
 from pmhmm.distributions.hidden import HiddenStateRV
@@ -18,19 +18,13 @@ from pmhmm.ops.layout import Tensor
 class DARRV(HiddenStateRV):
     """The Op behind `DAR`."""
 
-    _print_name = print_name("DAR")
-
 
 class DARMARV(HiddenStateRV):
     """The Op behind `DARMA`."""
 
-    _print_name = print_name("DARMA")
-
 
 class NDARMARV(HiddenStateRV):
     """The Op behind `NDARMA`."""
-
-    _print_name = print_name("NDARMA")
 
 
 def _read_weights(weights: Any) -> tuple[Tensor, int]:

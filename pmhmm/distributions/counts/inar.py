@@ -5,7 +5,7 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmhmm.distributions.counts.base import CountDistribution, check_constant_in_time, print_name
+from pmhmm.distributions.counts.base import CountDistribution, check_constant_in_time
 from pmhmm.distributions.counts.innovations import parameters_of, read_count
 from pmhmm.distributions.counts.thinning import Kind, PoissonThinning, Switches, Thinning
 from pmhmm.distributions.hidden import HiddenStateRV
@@ -24,19 +24,13 @@ _MOST_LAGS = 60
 class INARRV(HiddenStateRV):
     """The Op behind `INAR`."""
 
-    _print_name = print_name("INAR")
-
 
 class BranchingRV(HiddenStateRV):
     """The Op behind `Branching`."""
 
-    _print_name = print_name("Branching")
-
 
 class BinomialARRV(HiddenStateRV):
     """The Op behind `BinomialAR`."""
-
-    _print_name = print_name("BinomialAR")
 
 
 def _with_lag_axis(alpha: Tensor, options: dict[str, Any]) -> tuple[Tensor, int]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import pytensor.tensor as pt
 
-from pmhmm.distributions.counts.base import CountDistribution, check_constant_in_time, print_name
+from pmhmm.distributions.counts.base import CountDistribution, check_constant_in_time
 from pmhmm.distributions.counts.driven import Driven
 from pmhmm.distributions.counts.emissions import GammaMixed, negative_binomial
 from pmhmm.distributions.counts.stepping import Summary
@@ -29,8 +29,6 @@ _FORGOTTEN = -23.0  # the log of a discount under which a count no longer matter
 
 class PoissonGammaLevelRV(HiddenStateRV):
     """The Op behind `PoissonGammaLevel`."""
-
-    _print_name = print_name("PoissonGammaLevel")
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmhmm.distributions.counts.base import CountDistribution, print_name
+from pmhmm.distributions.counts.base import CountDistribution
 from pmhmm.distributions.counts.carrying import MOST_STATES, Carrying
 from pmhmm.distributions.counts.emissions import Shifted
 from pmhmm.distributions.counts.innovations import (
@@ -36,13 +36,9 @@ _MOST_INNOVATION = 8 * MOST_STATES
 class INMARV(HiddenStateRV):
     """The Op behind `INMA`."""
 
-    _print_name = print_name("INMA")
-
 
 class INARMARV(HiddenStateRV):
     """The Op behind `INARMA`."""
-
-    _print_name = print_name("INARMA")
 
 
 def _log_kept(parameters: Parameters, count: Tensor, innovation: Tensor, kept: Tensor) -> Tensor:
