@@ -201,7 +201,7 @@ class DrivenParts(Parts):
         recalled = self.dynamics.recalled(self.parameters, [pt.constant(x) for x in steps.past])
         pairs, goes_on = zip(recalled, self._start[0], strict=True), steps.past[0] >= 0
         law = self._given([pt.switch(goes_on, *pair) for pair in pairs]).emission
-        terms = law.log_density(pt.constant(steps.count), pt.constant(np.False_))[0][0]
+        terms = law.log_density(pt.constant(steps.value), pt.constant(np.False_))[0][0]
         return (steps.repeats * terms).sum()
 
     def logp(self, value: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from pmhmm.ops.layout import Tensor, static
 class Tally(NamedTuple):
     """U distinct steps."""
 
-    count: np.ndarray  # (U,)
+    value: np.ndarray  # (U,)
     past: np.ndarray  # (p, U) newest first; -1 before a series' start
     repeats: np.ndarray  # (U,)
 
