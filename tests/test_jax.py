@@ -1,5 +1,7 @@
 """The JAX backend equals the Numba kernels."""
 
+import sys
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -101,3 +103,10 @@ def test_a_stated_grid(rho):
 def test_the_default_grid_is_refused_with_advice():
     with pytest.raises(NotImplementedError, match=r"Pass `grid=pmhmm\.Grid"):
         volatility_model().compile_logp(mode="JAX")
+
+
+def test_a_missing_jax_gives_the_command_that_installs_it(monkeypatch):
+    series = pmhmm.HMM.dist([[1]], pm.Normal.dist(), steps=2)
+    monkeypatch.setitem(sys.modules, "jax", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[jax\]"'):
+        pm.compile([], pm.logp(series, [0, 1]), mode="JAX")

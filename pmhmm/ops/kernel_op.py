@@ -74,10 +74,14 @@ def _numba_kernel(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., An
     return link(type(op).kernel, op.fixed, node)
 
 
+class MissingExtra(ImportError, AssertionError):
+    """PyTensor logs and drops any error of a rewrite that is not an AssertionError."""
+
+
 @graph_rewriter
 def _load_jax_dispatch(fgraph: FunctionGraph) -> None:
     if importlib.util.find_spec("jax") is None:
-        raise ImportError('JAX is not installed. In a clone of pmhmm, run `pip install ".[jax]"`.')
+        raise MissingExtra('JAX is not installed. In a clone of pmhmm, run `pip install ".[jax]"`.')
     importlib.import_module("pmhmm.ops.jax_dispatch")
 
 
