@@ -143,12 +143,15 @@ def test_terms_and_residuals(case, kind):
 def test_known_states(case):
     known, cuts, point = [-1, 0, 2, 1, -1], case.moving_cuts(5), {"s": 1.0}
     with model_of(case, known_states=known) as model:
-        term = pmhmm.log_likelihood(point, "loo")[1]
+        term, at_the_gap = pmhmm.log_likelihood(point, "loo")[1:3]
         upper = pmhmm.pseudo_residuals(point, "loo", discrete="segments")[1, 2]
         first = pmhmm.state_probs(point)[0, 1]
     whole = quadrature(case, case.y, cuts, known=known)
     assert model.compile_logp(model["y"])(point) == pytest.approx(np.log(whole), 1e-9)
     assert first == pytest.approx(quadrature(case, case.y, cuts, known=[1, *known[1:]]) / whole)
+
+    unlabelled = quadrature(case, case.y, cuts, known=[-1, 0, -1, 1])
+    assert at_the_gap == pytest.approx(np.log(whole / unlabelled))
 
     def replacing_row_1(times, state):
         return quadrature(case, case.y, cuts, at=1, times=times, known=[-1, state, *known[2:]])
@@ -246,6 +249,16 @@ def test_tails_and_their_gradients(tail, law):
     for n, nudge in enumerate(np.exp(1e-6 * np.eye(3))[..., None]):
         up, down = (law(*moved[:2]).logsf(moved[2]) for moved in (values * nudge, values / nudge))
         np.testing.assert_allclose(gradient[n] * values[n], (up - down) / 2e-6, 1e-5, 1e-7)
+
+
+def test_there_are_no_labels_to_exchange():
+    means = np.repeat([[0.0, 4.0], [4.0, 0.0]], 10, axis=0) + np.linspace(0, 0.1, 20)[:, None]
+    draws = posterior(chains=2, mu=means)
+    with pm.Model():
+        family = conjugate.normal_normal(pm.Normal("mu", shape=2), 1, 1)
+        pmhmm.ConjugateHMM("y", family, [2.0], h=0.1, observed=[0.1, 4.2, 3.9, -0.3, 0.2])
+        assert pmhmm.check_modes(draws).verdict == "modes"
+        assert pmhmm.relabel(draws, by="mu").equals(draws)
 
 
 def test_states_and_the_long_run():

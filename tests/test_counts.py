@@ -294,7 +294,7 @@ def test_parameters_may_differ_between_series(name):
         ("NDARMA", [1, 4, 0], {}, r"observed\[1\] is 4, which is outside the model's support"),
         ("Poisson branching", [1, 0, 4], {}, "support given the values before it"),
         ("INMA", [1, 201], {}, "observed reaches 201, but this model takes counts of at most 200"),
-        ("INAR(2)", [1, 2], {}, "a series has only 2 rows"),
+        ("INAR(2)", [1, 2], {}, "at row 0 has only 2"),
         ("level", Y, {"lags": 1}, "has no argument 'lags'"),
         ("Poisson INAR", Y, {"initial": [1]}, "initial is for a model that is conditional"),
     ],

@@ -196,3 +196,22 @@ def test_the_gradient_on_real_backends(mode):
     assert_gradient_is_right(model, mode or pytensor.config.mode)
     long, wide = model.compile_logp([z, model["wide"]], sum=False, mode=mode)(model.initial_point())
     assert long == pytest.approx(wide.sum())
+
+
+@interpreted
+def test_a_negative_count_is_impossible_even_among_those_given():
+    series = pmhmm.INAR.dist([0.4, 0.2], pm.Poisson.dist(2), steps=4)
+    assert pm.logp(series, [1, -5, 2, 2]).eval() == -np.inf
+
+
+def test_a_covariate_that_is_one_row_short_is_pointed_out():
+    with pm.Model(), pytest.warns(UserWarning, match="taken as 5 lags of 6 steps"):
+        pmhmm.INAR("y", np.full(5, 0.1), pm.Poisson.dist(2), observed=[1, 0, 2, 3, 1, 2])
+
+
+@interpreted
+def test_units_that_never_leave_are_all_in_the_count():
+    alpha, y = pt.dscalar(), [[2, 2], [4, 4]]
+    for beta in (0.1, 0.2, 0.3):
+        logp = pm.logp(pmhmm.BinomialAR.dist(4, alpha, beta, steps=2), y)
+        np.testing.assert_allclose(logp.eval({alpha: 1.0}), [-np.inf, 0], atol=1e-12)

@@ -8,7 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 import reference
-from helpers import REWRITTEN, logp_and_gradient
+from helpers import REWRITTEN, assert_gradient_is_right, logp_and_gradient
 from scipy import stats
 from test_hsmm import free_model
 from test_inference import QUICK, assert_posterior_is_right, model
@@ -110,3 +110,17 @@ def test_a_missing_jax_gives_the_command_that_installs_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[jax\]"'):
         pm.compile([], pm.logp(series, [0, 1]), mode="JAX")
+
+
+def test_the_models_for_counts_agree_with_numba():
+    y = [1, 2, 0, np.nan, 3, 1]
+    with pm.Model() as counts:
+        a, mu = pm.Beta("a", 2, 5), pm.LogNormal("mu")
+        pmhmm.DAR("copies", a, pm.Poisson.dist(mu), observed=y)
+        pmhmm.BinomialAR("switches", 4, a, a / 2, observed=[1, 2, 0, 1, 2])
+        pmhmm.PoissonGammaLevel("level", a, mu, 2, observed=y)
+        pmhmm.MarkovChain("chain", pmhmm.transitions.dar(a, np.full(4, 0.25)), observed=y)
+    assert_gradient_is_right(counts, "JAX")
+    point = counts.initial_point()
+    expected = counts.compile_logp(mode="FAST_COMPILE")(point)
+    assert counts.compile_logp(mode="JAX")(point) == pytest.approx(expected)

@@ -168,7 +168,7 @@ def test_more_series_than_it_was_made_for():
         (switching, {}, "pass `lags=` as well"),
         (pm.Normal.dist(MU), {"lags": 1}, "must be a function of `past`"),
         (switching, {"lags": 0}, "lags is 0"),
-        (switching, {"lags": 2, "series": list("aaaabb")}, "a series has only 2 rows"),
+        (switching, {"lags": 2, "series": list("aaaabb")}, "at row 4 has only 2"),
         (switching, {"lags": 2, "initial": [1, 2, 3]}, "needs 2 values"),
         (lambda past: pm.Normal.dist(past - past.mean()), {"lags": 1}, "along the time axis"),
         (plain, {"lags": 2, "censored": (Y[:6] - 1, Y[:6] + 1)}, "4 of 4 rows have a missing"),

@@ -140,3 +140,9 @@ def test_a_per_series_P_in_pm_data_repeats_over_time(rng):
 def test_one_state_and_one_step(y):
     logp = pm.logp(pmhmm.HMM.dist([[1.0]], pm.Normal.dist([0.5]), steps=len(y)), y)
     assert logp.eval() == pytest.approx(stats.norm.logpdf(y, 0.5).sum())
+
+
+def test_a_series_given_as_a_column_is_pointed_out():
+    with pm.Model(), pytest.warns(UserWarning, match="5 series of one step each") as caught:
+        pmhmm.HMM("y", np.full((2, 2), 0.5), pm.Normal.dist([0, 1]), observed=np.ones((5, 1)))
+    assert caught[0].filename == __file__

@@ -17,6 +17,14 @@ from pmhmm.inputs.series import read_series
 from pmhmm.ops.layout import Tensor
 
 
+def _support_of(parts: Parts) -> str:
+    if "n" in parts.parameters:
+        return ", 0 to n"
+    if "P" in parts.parameters:
+        return f", the states 0 to {parts.states - 1}"
+    return " given the values before it" * (parts.dynamics.states == 1)
+
+
 def check_possible(parts: Parts, value: Tensor) -> None:
     """Refuse a value that the model cannot produce, whatever its parameters seem to be."""
     chain, log_density, shape = parts.given(value)
@@ -27,7 +35,7 @@ def check_possible(parts: Parts, value: Tensor) -> None:
         at = first_where(wrong)
         raise ValueError(
             f"{element('observed', at)} is {trial_values(value)[0][at]}, which is outside the "
-            f"model's support{' given the values before it' * (parts.dynamics.states == 1)}."
+            f"model's support{_support_of(parts)}."
         )
 
 

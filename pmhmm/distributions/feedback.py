@@ -24,6 +24,8 @@ from pmhmm.ops.layout import Shape, Tensor, expanded, lengths, rolled
 class FeedbackParts(Parts):
     """`chain` is that of a series with no data, in logarithms."""
 
+    has_labels = False
+
     def handed_on(self, value: Tensor | None) -> list[Tensor]:
         """Return what a row with that value, or with none, hands on. Each is (..., T, n)."""
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """What all hidden-state families share: a chain and an emission as one PyMC random variable."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
@@ -179,6 +180,8 @@ class HiddenStateDistribution(pm.Distribution):
             stated = pm.modelcontext(None).coords.get(dims[-1]) if dims else None
             check_order("observed", channels, stated, "its last dim")
             value = read_observed(observed, support, read_missing(options.get("missing")), dims)
+            if dims is None and options.get("shape") is None and not support.event_ndim:
+                _warn_of_a_column(name, value)
             _check_stated_shape(value, dims, options.get("shape"))
             if dims is None and options.get("shape") is None and options.get("size") is None:
                 options["shape"] = lengths(value)
@@ -295,6 +298,16 @@ def _restore_width(rv: Tensor, value: Tensor) -> None:
         del model.values_to_rvs[model.rvs_to_values[rv]]
         model.create_value_var(rv, transform=None, default_transform=None, value_var=value)
         rv.tag.observations = value
+
+
+def _warn_of_a_column(name: str, value: Tensor) -> None:
+    """Other libraries take one series as a column. Here the chain would never move."""
+    if len(shape := known_shape(value)) == 2 and shape[1] == 1 and shape[0] != 1:
+        warnings.warn(
+            f"{name!r}: observed has shape {shape}, which is {shape[0]} series of one step each. "
+            "For one series pass `y.ravel()`. If that is meant, state `shape` or `dims`.",
+            stacklevel=4,
+        )
 
 
 def _check_stated_shape(value: Tensor, dims: Any, shape: Any) -> None:

@@ -64,9 +64,10 @@ def called_on_past(
 def check_lengths(codes: Tensor, steps: int | None, lags: int) -> None:
     """Refuse a series that its lags would use up."""
     for rows in trial_values(first_rows(codes)) if steps and lags else []:
-        if rows[-1] < steps and (shortest := np.diff([*rows, steps]).min()) <= lags:
+        if rows[-1] < steps and (sizes := np.diff([*rows, steps])).min() <= lags:
             raise ValueError(
-                f"lags is {lags}, but a series has only {shortest} rows. It needs more."
+                f"the likelihood is conditional on each series' first {lags} rows, but the series "
+                f"that starts at row {rows[sizes.argmin()]} has only {sizes.min()}. It needs more."
             )
 
 

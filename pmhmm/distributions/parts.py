@@ -63,6 +63,8 @@ class Parts:
     # Any of `known_states`, the two of `censored`, and `initial`, (..., S, p), oldest first.
     options: Parameters = field(default_factory=dict)
     lags: int = 0
+    #: Whether the states' order is only a matter of labels, which a sampler may exchange.
+    has_labels = True
 
     @property
     def states(self) -> Any:

@@ -157,6 +157,11 @@ class SVMt(_Volatility):
         As in `StochasticVolatility`; `nu` may be None.
     """
 
+    def __new__(
+        cls, name: str, alpha: Any, phi: Any, sigma: Any, beta: Any, nu: Any, **kwargs: Any
+    ) -> Tensor:
+        return super().__new__(cls, name, alpha, phi, sigma, beta, nu, **kwargs)
+
     @classmethod
     def dist(  # type: ignore[override]
         cls,
@@ -206,6 +211,11 @@ class MSSVt(_Volatility):
         As in `StochasticVolatility`; `nu` may be None.
     """
 
+    def __new__(
+        cls, name: str, P: Any, phi: Any, sigma: Any, beta: Any, nu: Any, **kwargs: Any
+    ) -> Tensor:
+        return super().__new__(cls, name, P, phi, sigma, beta, nu, **kwargs)
+
     @classmethod
     def dist(  # type: ignore[override]
         cls,
@@ -238,6 +248,11 @@ class SVVt(_Volatility):
     beta, nu, floor, mean, **kwargs
         As in `StochasticVolatility`; `nu` may be None.
     """
+
+    def __new__(
+        cls, name: str, phi: Any, omega: Any, gamma: Any, beta: Any, nu: Any, **kwargs: Any
+    ) -> Tensor:
+        return super().__new__(cls, name, phi, omega, gamma, beta, nu, **kwargs)
 
     @classmethod
     def dist(  # type: ignore[override]
@@ -278,6 +293,9 @@ class GSVt(_Volatility):
     beta, nu, floor, mean, **kwargs
         As in `StochasticVolatility`; `nu` may be None.
     """
+
+    def __new__(cls, name: str, phi: Any, lam: Any, beta: Any, nu: Any, **kwargs: Any) -> Tensor:
+        return super().__new__(cls, name, phi, lam, beta, nu, **kwargs)
 
     @classmethod
     def dist(  # type: ignore[override]

@@ -44,7 +44,8 @@ def _match(fit: Fit) -> _Matching:
                 log_likelihood, number, fit.unit_weights, specialised=True
             )
             smoothed = fit.discrete.total(smoothed)
-            order = scipy.optimize.linear_sum_assignment(common @ smoothed.T, maximize=True)[1]
+            overlaps = common @ smoothed.T if fit.parts.has_labels else np.eye(len(common))
+            order = scipy.optimize.linear_sum_assignment(overlaps, maximize=True)[1]
             if is_first_pass:
                 common += smoothed[order]
             else:
@@ -107,7 +108,8 @@ def relabel(
 
     Every variable indexed by state is permuted, both axes of `P` included, and Deterministics are
     computed anew. Stored values on the sampler's unconstrained scale are dropped if they change.
-    On a grid only the regimes have labels.
+    On a grid only the regimes have labels. A `ConjugateHMM` and the models for counts have none,
+    and come back as they are.
 
     Parameters
     ----------
@@ -124,8 +126,8 @@ def relabel(
     """
     fit = Fit(idata, **source)
     axes = cache(lambda: state_axes(fit))
-    if fit.discrete.count == 1:
-        orders = np.zeros((len(fit.draws), 1), int)
+    if fit.discrete.count == 1 or not fit.parts.has_labels:
+        orders = np.tile(np.arange(fit.discrete.count), (len(fit.draws), 1))
     elif by is None:
         orders = _match(fit).orders
     else:

@@ -107,6 +107,7 @@ def _with_feedback(fit: Fit, parts: FeedbackParts, with_tails: bool) -> LeftOut:
     function = fit.graph.compile("moves at", build, (pt.TensorType(y.dtype, shape),))
     normal = None if fit.support.discrete or not with_tails else _normal_sides(fit)
     gap = np.array(GAP if fit.support.discrete else np.nan)
+    seen = np.where(fit.observations[1].ravel(), gap, y)
     ruled_out = fit.ruled_out.reshape(fit.states, -1).T
 
     def evaluate(number: int) -> np.ndarray:
@@ -122,7 +123,7 @@ def _with_feedback(fit: Fit, parts: FeedbackParts, with_tails: bool) -> LeftOut:
             return found
 
         # A row's term includes its known state, and its residual is given that state.
-        total, own = log_weight(gap), log_weight(y)
+        total, own = log_weight(gap), log_weight(seen)
         found = np.full((4, len(y)), -np.inf)
         found[0] = own - (log_weight(gap, any_state=True) if ruled_out.any() else total)
         if normal:

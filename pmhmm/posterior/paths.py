@@ -79,6 +79,7 @@ def summary(
 
 
 def _require_grid(fit: Fit) -> None:
+    fit.check_has_states()
     if not fit.is_gridded:
         raise ValueError(f"{fit.name!r} has discrete states. For those, use `state_probs`.")
 

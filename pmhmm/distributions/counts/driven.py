@@ -148,6 +148,7 @@ class DrivenParts(Parts):
     """Its emission is made by `after` or `ahead`. Between calls, summaries are (..., S, n)."""
 
     dynamics: Driven
+    has_labels = False
 
     @cached_property
     def _start(self) -> tuple[Summary, list[Rule]]:
@@ -209,7 +210,9 @@ class DrivenParts(Parts):
             logp, chain = self._tallied_logp(steps), self.chain(value.shape[-1])
         else:
             chain, log_density, shape = self.given(value)
-            logp = pt.broadcast_to(log_density[0], shape).sum(axis=-1)
+            x, gaps = fill_gaps(value, self.missing, self.emission.support)
+            terms = pt.switch((x < 0) & ~gaps, -np.inf, log_density[0])  # also where it is given
+            logp = pt.broadcast_to(terms, shape).sum(axis=-1)
         return obeying(logp.astype(config.floatX), chain.rules, is_logp=True)
 
     def _run(self, first: Summary, rules: list[Rule], given: Parameters) -> Tensor:

@@ -1,5 +1,6 @@
 """Integer-valued autoregressions."""
 
+import warnings
 from typing import Any
 
 import pymc as pm
@@ -46,6 +47,12 @@ def _with_lag_axis(alpha: Tensor, options: dict[str, Any]) -> tuple[Tensor, int]
         raise ValueError(
             f"alpha has shape {known_shape(alpha)}, but its last axis is the lag, and needs a "
             f"known length of at most {_MOST_LAGS}. With covariates its shape is (T, p)."
+        )
+    if steps and order == steps - 1 > 2:
+        warnings.warn(
+            f"alpha has length {order}, which is taken as {order} lags of {steps} steps. To vary "
+            f"in time it needs one value for each step, {steps}.",
+            stacklevel=2,
         )
     if options.get("shape") is not None:
         Argument("alpha", lengths(alpha)[:-1], (order,), "row").check(data)
@@ -200,4 +207,4 @@ class BinomialAR(CountDistribution):
             chances = {"alpha": alpha, "beta": beta}
             parameters = {name: real(v, name, least=0, most=1) for name, v in chances.items()}
             check_constant_in_time(n=(n := whole(n, "n")))
-            return cls._driven(Switches(), parameters | {"n": n}, **kwargs)
+            return cls._driven(Switches(), {"n": n} | parameters, **kwargs)

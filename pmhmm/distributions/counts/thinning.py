@@ -138,7 +138,8 @@ class Switches(Driven):
         return [within(parameters[name], name, least=0, most=1) for name in ("alpha", "beta")]
 
     def start(self, firsts: Parameters) -> tuple[list[Any], list[Rule]]:
-        change = 1 - firsts["alpha"] + firsts["beta"]
+        # The maximum keeps PyTensor from reordering the sum, and so rounding a share of 1.
+        change = pt.maximum(1 - firsts["alpha"], 0) + firsts["beta"]
         rule = Rule(change > 0, "alpha < 1 or beta > 0 for a stationary start", about_start=True)
         share = firsts["beta"] / pt.switch(rule.holds, change, 1.0)
         return [0, share, share], [rule]
@@ -151,7 +152,7 @@ class Switches(Driven):
     def _groups(self, parameters: Parameters, summary: Summary) -> list[tuple[Tensor, Tensor]]:
         on = pt.minimum(summary[0].astype("int64"), parameters["n"])
         return [
-            (count, parameters["alpha"] * p + parameters["beta"] * (1 - p))
+            (count, pt.minimum(parameters["alpha"] * p + parameters["beta"] * (1 - p), 1))
             for count, p in ((on, summary[1]), (parameters["n"] - on, summary[2]))
         ]
 
