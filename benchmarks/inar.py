@@ -13,6 +13,11 @@ def ours(y, alpha, mu):
     pmhmm.INAR("y", alpha, pm.Poisson.dist(mu), observed=y)
 
 
+def row_by_row(y, alpha, mu):
+    """Data that can change are not tallied, nor are those with gaps or covariates."""
+    ours(pm.Data("counts", y), alpha, mu)
+
+
 def plain(y, alpha, mu):
     """Each distinct pair of counts once, with all factorials worked out beforehand."""
     (last, now), repeats = np.unique([y[:-1], y[1:]], axis=1, return_counts=True)
@@ -25,14 +30,17 @@ def plain(y, alpha, mu):
     pm.Potential("y", repeats @ logs + pm.logp(pm.Poisson.dist(mu / (1 - alpha)), y[0]))
 
 
+FORMS = {"pmhmm": ours, "pmhmm, row by row": row_by_row, "plain PyTensor": plain}
+
+
 def compare(mean, steps):
     y = pm.draw(pmhmm.INAR.dist(0.5, pm.Poisson.dist(mean / 2), steps=steps), random_seed=0)
     calls = {}
-    for name, form in {"pmhmm": ours, "plain PyTensor": plain}.items():
+    for name, form in FORMS.items():
         with pm.Model() as model:
             form(y, pm.Beta("alpha", 2, 2), pm.LogNormal("mu", np.log(mean / 2), 0.01))
         calls[name] = timing.gradient_call(model)
-    np.testing.assert_allclose(*(call()[0] for call in calls.values()), 1e-9)
+    np.testing.assert_allclose([call()[0] for call in calls.values()], calls["pmhmm"]()[0], 1e-9)
     timing.report(f"mean count {mean:,}, T = {steps:,}", timing.seconds_per_call(calls, rounds=7))
 
 
