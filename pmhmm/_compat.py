@@ -1,11 +1,13 @@
 """All that differs between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
+import inspect
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.backends.ndarray import NDArray
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
@@ -95,3 +97,9 @@ def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
         setattr(idata, name, dataset)
     else:
         idata.add_groups({name: dataset})
+
+
+#: What a trace's `record` needs for a kept draw. PyMC 5.28.0 has no such argument.
+AFTER_WARMUP = dict.fromkeys(
+    {"in_warmup"} & inspect.signature(NDArray.record).parameters.keys(), False
+)

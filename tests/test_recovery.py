@@ -101,4 +101,5 @@ def test_published_posterior_of_the_volatility_model():
         pmhmm.StochasticVolatility("y", phi, sigma, pm.LogNormal("beta", 0, 1), observed=returns)
         draws = pm.sample(chains=2, random_seed=1, progressbar=False).posterior
     for name, published in {"phi": 0.987, "sigma": 0.132, "beta": 0.83}.items():
-        assert float(draws[name].mean()) == pytest.approx(published, abs=0.2 * draws[name].std())
+        values = draws[name].values
+        assert values.mean() == pytest.approx(published, abs=0.2 * values.std())

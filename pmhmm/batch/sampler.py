@@ -13,7 +13,7 @@ from pymc.exceptions import SamplingError
 from pymc.initial_point import make_initial_point_fn
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
-from pmhmm._compat import group, set_group
+from pmhmm._compat import AFTER_WARMUP, group, set_group
 from pmhmm.batch.template import Series, Template
 from pmhmm.inputs.observed import GAP
 from pmhmm.posterior.starts import Point
@@ -99,7 +99,7 @@ class Sampler:
         trace.setup(settings.draws, number, [dtypes])
         for _ in range(settings.draws):
             point, (stats,) = step.step(point)
-            trace.record(point, [{k: stats[k] for k in dtypes if k in stats}], in_warmup=False)
+            trace.record(point, [{k: stats[k] for k in dtypes if k in stats}], **AFTER_WARMUP)
         return trace
 
     def fit(self, series: Series, seed: list[int], settings: Settings) -> Any:
