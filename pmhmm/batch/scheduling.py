@@ -49,7 +49,7 @@ class Schedule:
             *Progress.get_default_columns(),
             MofNCompleteColumn(),
             TextColumn("{task.fields[failed]} failed"),
-            console=Console(stderr=True),
+            console=Console(stderr=True, quiet=not progressbar),  # older rich ends a line
             speed_estimate_period=3600,  # a fit can take minutes
             disable=not progressbar,
         )
