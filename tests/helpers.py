@@ -65,5 +65,5 @@ def fixed_model(P, emission, y, coords=None, **options):
     return model
 
 
-#: For tests whose loops or C code take minutes on PyMC 5, and seconds on PyMC 6.
+#: For tests whose interpreted loops, or C code, take minutes on PyMC 5 and seconds on PyMC 6.
 slow_on_pymc_5 = pytest.mark.slow if pm.__version__.startswith("5.") else lambda test: test
