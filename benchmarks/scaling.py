@@ -48,10 +48,13 @@ def compare():
         (ready, small), (_, large) = (in_a_new_process(kind, n) for n in (1_000, 1_000_000))
         print(f"{kind}: a second run starts in {ready:.1f} s")
         print(f"{kind}: a million steps add {large - small:.0f} MB")
-    # Each length by itself: a short series would make the allocator give a long one's memory back.
-    for steps in (100, 1_000, 10_000, 100_000, 1_000_000):
-        calls = {kind: timing.gradient_call(build(kind, steps)) for kind in ("pmhmm", "mixture")}
-        timing.report(f"T = {steps:,}", timing.seconds_per_call(calls, burst=0.1))
+    calls = {
+        (kind, steps): timing.gradient_call(build(kind, steps))
+        for steps in (100, 1_000, 10_000, 100_000, 1_000_000)
+        for kind in ("pmhmm", "mixture")
+    }
+    for (kind, steps), seconds in timing.seconds_per_call(calls, burst=0.1).items():
+        print(f"{kind:8} T = {steps:>9,}{seconds * 1e6:>10,.0f} us")
 
 
 if __name__ == "__main__":
