@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -47,6 +46,8 @@ def to_arviz(
     >>> idata.posterior["rate"].dims
     ('chain', 'draw', 'rate_dim_0')
     """
+    import arviz as az  # slow to import, and only needed here
+
     with blaming("to_arviz"):
         draws = _renamed(_read(fit), rename or {})
         statistics: Arrays = {
