@@ -101,10 +101,10 @@ class Driven:
         self, parameters: Parameters, x: Tensor, gaps: Tensor, first: Summary, age: Tensor
     ) -> Summary:
         """Return the summary after each row, given that before its series and its place there."""
-        pairs, found = self.linear(parameters, x, gaps), []
         if self.sums_gaps and isinstance(gaps, pt.TensorConstant) and not gaps.data.any():
             return self.recalled(parameters, [x])
-        for (slope, added), start in zip(pairs, first, strict=True):
+        found = []
+        for (slope, added), start in zip(self.linear(parameters, x, gaps), first, strict=True):
             shock = pt.switch(age > 0, added, slope * start + added)
             shape = broadcast(lengths(x), lengths(shock))
             flat = (expanded(v, shape).ravel() for v in (shock, pt.switch(age > 0, slope, 0.0)))
