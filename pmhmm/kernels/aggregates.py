@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from pmhmm.kernels import structure as seam
 from pmhmm.kernels.compilation import inlined
-from pmhmm.kernels.lanes import EIGHT, earlier, filled, lane_sum, later, load, store
+from pmhmm.kernels.lanes import EIGHT, filled, lane_sum, load, store, windows
 from pmhmm.kernels.machine import Pointer, local, shifted
 
 #: Each state's number of cells is a multiple of this, so that no loop has a remainder.
@@ -81,7 +81,7 @@ def _predict(chain: Aggregates, theta: Pointer, filtered: Pointer, out: Pointer)
     leaving, jump = local(chain.ends), shifted(theta, 2 * cells)
     for k in range(states):
         leaving[k] = _dot(filtered, shifted(theta, cells), _first(chain, k), chain.ends[k])
-    only_last = later(filled(0.0, EIGHT), filled(1.0, EIGHT))
+    only_last = windows(filled(0.0, EIGHT), filled(1.0, EIGHT))[1]
     for j in range(states):
         entering = 0.0
         for k in range(states):
@@ -92,7 +92,7 @@ def _predict(chain: Aggregates, theta: Pointer, filtered: Pointer, out: Pointer)
                 staying,
                 load(shifted(filtered, m), EIGHT) * load(shifted(theta, m), EIGHT),
             )
-            moved = earlier(before, staying)
+            moved = windows(before, staying)[7]
             store(shifted(out, m), moved)
         store(shifted(out, chain.ends[j] - GRAIN), moved + staying * only_last)
 
@@ -105,7 +105,7 @@ def _pull_back(chain: Aggregates, theta: Pointer, ahead: Pointer, out: Pointer) 
         here = filled(ahead[chain.ends[k] - 1], EIGHT)
         for m in range(chain.ends[k] - GRAIN, _first(chain, k) - 1, -GRAIN):
             here, after = load(shifted(ahead, m), EIGHT), here
-            staying = load(shifted(theta, m), EIGHT) * later(here, after) + seam.BACKWARD_FLOOR
+            staying = load(shifted(theta, m), EIGHT) * windows(here, after)[1] + seam.BACKWARD_FLOOR
             store(shifted(out, m), staying + load(shifted(theta, cells + m), EIGHT) * elsewhere)
 
 
@@ -135,7 +135,9 @@ def _add_gradient(
                     load(shifted(filtered, t * cells + m), EIGHT),
                     shifted(ahead, t * cells),
                 )
-                next_cells = later(load(shifted(after, m), EIGHT), filled(after[beyond], EIGHT))
+                next_cells = windows(load(shifted(after, m), EIGHT), filled(after[beyond], EIGHT))[
+                    1
+                ]
                 by_stay, by_leave = by_stay + now * next_cells, by_leave + now * elsewhere[t]
             store(shifted(out, m), by_stay)
             store(shifted(out, cells + m), by_leave)

@@ -32,6 +32,12 @@ def jit(function: Function) -> Function:
     return cast(Function, numba.njit(**_OPTIONS, **_INTERNAL)(function))
 
 
+def borrowing(function: Function) -> Function:
+    """Like `inlined`, without counting references. The helper must not make or return arrays."""
+    options = {"_nrt": False, "forceinline": True, **_OPTIONS, **_INTERNAL}
+    return cast(Function, numba.njit(**options)(function))
+
+
 def inlined(function: Function) -> Function:
     """Like `jit`, for a helper that belongs inside its caller's loop."""
     return cast(Function, numba.njit(forceinline=True, **_OPTIONS, **_INTERNAL)(function))

@@ -72,7 +72,8 @@ def decode(
     longest = check_panel(chain, states, rows, table, which, init, starts)
     if len(uniforms) != 0 and len(uniforms) != rows:
         raise ValueError("pmhmm: a random path needs one uniform number per row.")
-    work = rescaled.workspace(chain, log_emission, longest, table, which, init, keep_all=True)
+    wanted = log_emission if len(uniforms) else np.empty((states, 0))  # Viterbi keeps to logs
+    work = rescaled.workspace(chain, wanted, longest, table, which, init, keep_all=True)
     in_logs = logspace.log_chain(chain, table, which, init)
     edges, scores, cells = in_logs.edges, work.filtered, init.shape[1]
 

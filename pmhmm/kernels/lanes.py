@@ -121,23 +121,18 @@ def filled(typer: Any, value: Any, lanes: Any) -> Any:
     return kind(types.float64, lanes), emit
 
 
-def _window(first: int) -> Any:
-    """Make a function that takes eight lanes, from `first` on, of two EIGHTs laid end to end."""
+@intrinsic
+def windows(typer: Any, left: Any, right: Any) -> Any:
+    """Return the eight lanes from lane 0, 1, ... 7 on, of two EIGHTs laid end to end."""
+    kind = types.UniTuple(left, 8)
 
-    @intrinsic
-    def window(typer: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            (low,), (high,) = left.split(builder, args[0]), right.split(builder, args[1])
-            places = ir.Constant(ir.VectorType(_INT32, 8), list(range(first, first + 8)))
-            return cgutils.pack_struct(builder, [builder.shuffle_vector(low, high, places)])
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (low,), (high,) = left.split(builder, args[0]), right.split(builder, args[1])
+        masks = [ir.Constant(ir.VectorType(_INT32, 8), list(range(n, n + 8))) for n in range(8)]
+        each = [cgutils.pack_struct(builder, [builder.shuffle_vector(low, high, m)]) for m in masks]
+        return context.make_tuple(builder, kind, each)
 
-        return left(left, right), emit
-
-    return window
-
-
-#: `earlier(before, here)` is each lane's predecessor, and `later(here, after)` its successor.
-earlier, later = _window(7), _window(1)
+    return kind(left, right), emit
 
 
 @intrinsic

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmhmm.kernels import floors, rescaled
+from pmhmm.kernels import floors, rescaled, toeplitz
 from pmhmm.kernels import structure as seam
 from pmhmm.kernels.compilation import inlined, jit
 from pmhmm.kernels.dense import Dense, weighted_sum
@@ -27,7 +27,7 @@ class Lattice(NamedTuple):
 
 
 class Band(NamedTuple):
-    """The Γ⁺ of `floors`. `theta` holds its band, and then its transpose's.
+    """The Γ⁺ of `floors`. `theta` holds its band, its transpose's, and its `toeplitz` factors.
 
     A band is a strip of K by 8 values for each block of eight columns, and then each strip's first
     and last row that is in use. The last block overlaps the one before if need be.
@@ -119,7 +119,8 @@ def _strip(band: Pointer, states: int, block: int) -> tuple[int, int, int, int]:
 
 @seam.dimensions.register(Band)
 def _band_dimensions(chain: Band) -> tuple[int, int, int]:
-    return chain.states, chain.states, 2 * _band_size(chain.states)
+    states = chain.states
+    return states, states, 2 * _band_size(states) + toeplitz.size_of_factors(states)
 
 
 @jit
@@ -144,12 +145,19 @@ def _as_band(
     chain: Lattice, table: Floats, attempt: int, differentiates: bool
 ) -> tuple[Band, Floats]:
     states, size, floor = chain.states, _band_size(chain.states), floors.FLOORS[attempt]
-    bands = rescaled.aligned(len(table), 2 * size)
+    band = Band(states, floor, differentiates and not chain.is_trial)
+    bands = rescaled.aligned(len(table), seam.dimensions(band)[2])
     for row in range(len(table)):
         logs, out = address(table[row]), address(bands[row])
         _pack(logs, (states, 1), states, floor, out)
         _pack(logs, (1, states), states, floor, shifted(out, size))
-    return Band(states, floor, differentiates and not chain.is_trial), bands
+        rows_in_use = 0
+        for block in range(_blocks(states)):
+            rows_in_use += _strip(out, states, block)[2]
+        # A step of the bell's reach costs about as much as a row of a strip.
+        worthwhile = rows_in_use // _blocks(states)
+        toeplitz.factorise(logs, states, math.log(floor), worthwhile, shifted(out, 2 * size))
+    return band, bands
 
 
 @floors.unfloored_gradient.register(Band)
@@ -213,18 +221,28 @@ def slack_of(chain: Any, filtered: Pointer, ahead: Pointer, n: int) -> float:
     return chain.floor * total
 
 
-@seam.predict.register(Band)
-def _predict(chain: Band, band: Pointer, filtered: Pointer, out: Pointer) -> None:
-    added = chain.floor * sum_of(filtered, chain.states)
-    for block in range(_blocks(chain.states)):
-        column, first, count, at = _strip(band, chain.states, block)
-        total = weighted_sum(shifted(filtered, first), 1, shifted(band, at), _WIDE, count)
+@inlined
+def _product(chain: Band, theta: Pointer, backwards: bool, cells: Pointer, out: Pointer) -> None:
+    states, size = chain.states, _band_size(chain.states)
+    added, factors = chain.floor * sum_of(cells, states), shifted(theta, 2 * size)
+    if toeplitz.has_factors(factors):
+        toeplitz.convolve(factors, states, backwards, cells, added, out)
+        return
+    band = shifted(theta, size * backwards)
+    for block in range(_blocks(states)):
+        column, first, count, at = _strip(band, states, block)
+        total = weighted_sum(shifted(cells, first), 1, shifted(band, at), _WIDE, count)
         store(shifted(out, column), total + added)
+
+
+@seam.predict.register(Band)
+def _predict(chain: Band, theta: Pointer, filtered: Pointer, out: Pointer) -> None:
+    _product(chain, theta, False, filtered, out)
 
 
 @seam.pull_back.register(Band)
 def _pull_back(chain: Band, theta: Pointer, ahead: Pointer, out: Pointer) -> None:
-    seam.predict(chain, shifted(theta, _band_size(chain.states)), ahead, out)
+    _product(chain, theta, True, ahead, out)
 
 
 @seam.add_gradient.register(Band)
@@ -232,7 +250,7 @@ def _add_gradient(
     chain: Band, band: Pointer, filtered: Pointer, ahead: Pointer, n: int, out: Pointer
 ) -> None:
     states = chain.states
-    out[2 * _band_size(states) - 1] += slack_of(chain, filtered, ahead, n)
+    out[seam.dimensions(chain)[2] - 1] += slack_of(chain, filtered, ahead, n)
     for block in range(_blocks(states) if chain.differentiates else 0):
         column, first, count, at = _strip(band, states, block)
         after = shifted(ahead, column)

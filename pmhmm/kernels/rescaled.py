@@ -11,16 +11,18 @@ import numpy as np
 
 from pmhmm.kernels import structure as seam
 from pmhmm.kernels.allocator import keep_freed_arrays
-from pmhmm.kernels.compilation import inlined, jit, reordered
+from pmhmm.kernels.compilation import borrowing, inlined, jit, reordered
 from pmhmm.kernels.exponential import fast_exp
-from pmhmm.kernels.lanes import EIGHT, load, store
-from pmhmm.kernels.machine import Pointer, address, scratch, shifted
+from pmhmm.kernels.machine import Pointer, address, scratch, shifted, stack_room
 from pmhmm.kernels.panel import Series, move_into
 from pmhmm.kernels.structure import Floats, Integers, Structure
-from pmhmm.kernels.transposition import transpose
+from pmhmm.kernels.transposition import SIDE, transpose
 
-# Densities are taken at once for at most this many rows, and this many rows times states.
-_BLOCK, _IN_CACHE = 512, 8192
+# Densities are taken for this many rows at once.
+_BLOCK = 384
+# A few states' wait here to be transposed. The gap puts them in different sets of the cache.
+_STRIP = _BLOCK + 8
+_strip_room = stack_room(SIDE * _STRIP)
 # Past this many filtered values, computing them again is faster than fetching them from memory.
 _MOST_KEPT = 2_000_000
 _RESCALE_BELOW = 2.0**-64
@@ -67,27 +69,26 @@ def _exponentiated(logarithms: Floats) -> Floats:
 def _relative_densities(chain: Structure, log_emission: Floats) -> tuple[Floats, Floats]:
     """Return `density` and `peak` for all series at once, as short ones would not vectorise."""
     states, rows = log_emission.shape
-    by_step, block = seam.reads_by_step(chain), min(_BLOCK, max(_IN_CACHE // states // 8, 1) * 8)
+    by_step = seam.reads_by_step(chain)
     result = aligned(rows, states) if by_step else np.empty((states, rows))
-    peak, out = np.full(rows, -np.inf), address(result)
-    for first in range(0, rows, block):
-        count, largest = min(block, rows - first), shifted(address(peak), first)
+    peak, out, strip = np.full(rows, -np.inf), address(result), _strip_room()
+    for first in range(0, rows, _BLOCK):
+        count, largest = min(_BLOCK, rows - first), shifted(address(peak), first)
         logs = shifted(address(log_emission), first)
         for k in range(states):
             own = shifted(logs, k * rows)
             for t in range(count):
                 largest[t] = own[t] if own[t] > largest[t] else largest[t]
-        if by_step:
-            density = shifted(out, first * states)
-            transpose(logs, states, count, rows, density, states)
-            for t in range(count):
-                _subtract(shifted(density, t * states), largest[t], states)
-            for place in range(count * states):
-                density[place] = fast_exp(density[place])
-        for k in range(0 if by_step else states):
-            own, density = shifted(logs, k * rows), shifted(out, k * rows + first)
-            for t in range(count):
-                density[t] = fast_exp(own[t] - largest[t])
+        for group in range(0, states, SIDE):
+            size = min(SIDE, states - group)
+            for k in range(group, group + size):
+                own, density = shifted(logs, k * rows), shifted(out, k * rows + first)
+                if by_step:
+                    density = shifted(strip, (k - group) * _STRIP)
+                for t in range(count):
+                    density[t] = fast_exp(own[t] - largest[t])
+            if by_step:
+                transpose(strip, size, count, _STRIP, shifted(out, first * states + group), states)
     return result, peak
 
 
@@ -130,15 +131,6 @@ def total_of(values: Pointer, count: int) -> float:
     for place in range(count):
         total += values[place]
     return total
-
-
-@inlined
-def _subtract(values: Pointer, amount: float, count: int) -> None:
-    in_lanes = count - count % len(EIGHT)
-    for first in range(0, in_lanes, len(EIGHT)):
-        store(shifted(values, first), load(shifted(values, first), EIGHT) + -amount)
-    for place in range(in_lanes, count):
-        values[place] -= amount
 
 
 @inlined
@@ -199,7 +191,7 @@ def _row_before(first: int) -> int:
     return seam.BATCH + first // seam.BATCH
 
 
-@jit
+@borrowing
 def forward(chain: Structure, work: Workspace, series: Series, vouches: bool) -> float:
     """Fill `work` and return one series' log-likelihood, or NaN if rescaling may be inexact.
 
@@ -262,7 +254,7 @@ def _replay(chain: Structure, work: Workspace, series: Series, first: int, end: 
             seam.multiply(chain, filtered, work.scale[t], filtered)
 
 
-@jit
+@borrowing
 def backward(
     chain: Structure,
     work: Workspace,

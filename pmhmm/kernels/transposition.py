@@ -9,16 +9,17 @@ from numba.extending import intrinsic
 from pmhmm.kernels.compilation import jit
 from pmhmm.kernels.machine import POINTER, Pointer, shifted
 
-_SIDE = 8
-_ROW = ir.VectorType(ir.DoubleType(), _SIDE)
+SIDE = 8
+_RUN = 256  # values written in a row, so that the processor sees where the next will go
+_ROW = ir.VectorType(ir.DoubleType(), SIDE)
 
 
 def _exchanged(builder: Any, rows: list[Any], bit: int) -> list[Any]:
     """Swap one bit of each element's row number with the same bit of its column number."""
     result = []
-    for i in range(_SIDE):
-        picks = [(_SIDE if j & bit else 0) + (j & ~bit | i & bit) for j in range(_SIDE)]
-        mask = ir.Constant(ir.VectorType(ir.IntType(32), _SIDE), picks)
+    for i in range(SIDE):
+        picks = [(SIDE if j & bit else 0) + (j & ~bit | i & bit) for j in range(SIDE)]
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), SIDE), picks)
         result.append(builder.shuffle_vector(rows[i & ~bit], rows[i | bit], mask))
     return result
 
@@ -30,7 +31,7 @@ def _transpose_tile(typer: Any, source: Any, source_stride: Any, out: Any, out_s
             start = builder.gep(pointer, [builder.mul(stride, stride.type(i))])
             return builder.bitcast(start, _ROW.as_pointer())
 
-        rows = [builder.load(row(args[0], args[1], i), align=8) for i in range(_SIDE)]
+        rows = [builder.load(row(args[0], args[1], i), align=8) for i in range(SIDE)]
         for bit in (1, 2, 4):
             rows = _exchanged(builder, rows, bit)
         for i, values in enumerate(rows):
@@ -44,13 +45,14 @@ def transpose(
     source: Pointer, rows: int, columns: int, stride: int, out: Pointer, out_stride: int
 ) -> None:
     """Write `source[i * stride + j]` to `out[j * out_stride + i]`."""
-    if min(rows, columns) < _SIDE:
+    if min(rows, columns) < SIDE:
         for i in range(rows):
             for j in range(columns):
                 out[j * out_stride + i] = source[i * stride + j]
         return
-    for row in range(0, rows, _SIDE):
-        for column in range(0, columns, _SIDE):
-            i, j = min(row, rows - _SIDE), min(column, columns - _SIDE)
-            tile = shifted(source, i * stride + j)
-            _transpose_tile(tile, stride, shifted(out, j * out_stride + i), out_stride)
+    for first in range(0, rows, _RUN):
+        for column in range(0, columns, SIDE):
+            for row in range(first, min(first + _RUN, rows), SIDE):
+                i, j = min(row, rows - SIDE), min(column, columns - SIDE)
+                tile = shifted(source, i * stride + j)
+                _transpose_tile(tile, stride, shifted(out, j * out_stride + i), out_stride)
