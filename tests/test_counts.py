@@ -324,3 +324,18 @@ def test_bad_data_are_refused(name, y, options, message):
 def test_bad_arguments_are_refused(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_plots_leave_out_carried_counts_that_never_occur():
+    carried = stats.poisson(0.4 * 2)
+    likely = (carried.pmf(np.arange(20)) > 0.005).sum()
+    with pm.Model():
+        pmhmm.INMA("y", 0.4, pm.Poisson.dist(2), observed=[0, 2, 2, 1, 2, 0])
+        states, dwell = (
+            plot({}).get_legend_handles_labels()[1]
+            for plot in (pmhmm.plot_states, pmhmm.plot_dwell)
+        )
+        assert states == ["state 0", "state 1", "state 2"]
+        assert dwell == [f"state {k}" for k in range(likely)] + ["geometric"]
+        assert pmhmm.plot_transitions({}).images[0].get_array().shape == (likely, likely)
+    plt.close("all")

@@ -13,6 +13,7 @@ from pmhmm.posterior.fit import Fit
 #: Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
 _MARKERS = "os^Dv<>P"
+_LEAST_VISIBLE = 0.005
 MODEL, DATA = _COLOURS[0], "#444444"
 
 Select = Mapping[str, Any] | None
@@ -43,6 +44,12 @@ def state_names(axis: Axes) -> list[str]:
     kind = "regime" if axis.dims == ("regime",) else "state"
     labels = axis.coords[axis.dims[0]][1]
     return [label if isinstance(label, str) else f"{kind} {label}" for label in labels]
+
+
+def states_in_use(probabilities: Any) -> int:
+    """Return how many to draw of states that are counts: up to the last likely one, of (..., K)."""
+    is_visible = np.asarray(probabilities) > _LEAST_VISIBLE
+    return int(np.nonzero(is_visible)[-1].max(initial=0)) + 1
 
 
 def new_axes(ax: Any, size: tuple[float, float] = (9, 3.6), columns: int = 1) -> Any:

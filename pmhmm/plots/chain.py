@@ -4,13 +4,20 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from pmhmm.distributions.counts.carrying import CarryingParts
 from pmhmm.plots import canvas
 from pmhmm.plots.canvas import OneSeries, Select
 from pmhmm.posterior.arguments import Source, public
 from pmhmm.posterior.fit import Fit
-from pmhmm.posterior.long_run import long_run_of, stay_lengths
+from pmhmm.posterior.long_run import LongRun, long_run_of, stay_lengths
 
 _MOST_LABELLED = 10
+
+
+def _states_in_use(chain: LongRun) -> int:
+    if not isinstance(chain.fit.parts, CarryingParts):
+        return chain.count
+    return canvas.states_in_use([chain.at(n).occupancy.T for n in chain.fit.draws.spread(20)])
 
 
 @public
@@ -37,19 +44,21 @@ def plot_transitions(
     matrices = fit.stack(
         matrix if chain.axes.dims else lambda number: chain.between_states(number)[0]
     )
+    count = _states_in_use(chain)
+    matrices, names = matrices[:, :count, :count], canvas.state_names(chain.state_axis)[:count]
     mean, sd, ax = matrices.mean(axis=0), matrices.std(axis=0), canvas.new_axes(ax, (5.2, 4.2))
     style: dict[str, Any] = {"vmax": 1}
     if "g" in chain.state_axis.coords and np.ptp(np.diff(g := fit.points(0))) < 1e-6 * np.ptp(g):
         low, high = 1.5 * g[0] - 0.5 * g[1], 1.5 * g[-1] - 0.5 * g[-2]
         style = {"extent": (low, high, high, low)}
     ax.figure.colorbar(ax.imshow(mean, cmap="Blues", vmin=0, **style), ax=ax, label="probability")
-    if chain.count <= _MOST_LABELLED and "extent" not in style:
+    if count <= _MOST_LABELLED and "extent" not in style:
         for i, j in np.ndindex(mean.shape):
             text = f"{mean[i, j]:.2f}" + (f"\n± {sd[i, j]:.2f}" if len(matrices) > 1 else "")
-            colour, size = "white" if mean[i, j] > 0.55 else "black", min(10, 50 / chain.count)
+            colour, size = "white" if mean[i, j] > 0.55 else "black", min(10, 50 / count)
             ax.text(j, i, text, ha="center", va="center", color=colour, fontsize=size)
-        ax.set_xticks(range(chain.count), canvas.state_names(chain.state_axis))
-        ax.set_yticks(range(chain.count), canvas.state_names(chain.state_axis))
+        ax.set_xticks(range(count), names)
+        ax.set_yticks(range(count), names)
     ax.set(xlabel="to", ylabel="from")
     return ax
 
@@ -81,14 +90,13 @@ def plot_dwell(
         raise ValueError(f"{fit.name!r} has a continuous state and no regimes, so it never stays.")
     one, chain = OneSeries.of(fit, select), long_run_of(fit)
     stays = canvas.over_draws(fit, one.cut(stay_lengths(chain, None)))
-    means = np.median(stays.reshape(-1, chain.count), axis=0)
+    count = _states_in_use(chain)
+    means = np.median(stays.reshape(-1, chain.count), axis=0)[:count]
     longest = int(np.clip(3 * means.max(), 10, 200)) if longest is None else longest
     laws = canvas.over_draws(fit, one.cut(stay_lengths(chain, longest)))
     laws = laws.reshape(len(laws), -1, chain.count, longest).mean(axis=1)
     durations, ax = np.arange(1, longest + 1), canvas.new_axes(ax, (7, 3.8))
-    styles = zip(
-        canvas.state_colours(chain.count), canvas.state_names(chain.state_axis), strict=True
-    )
+    styles = zip(canvas.state_colours(count), canvas.state_names(chain.state_axis), strict=False)
     for k, (colour, name) in enumerate(styles):
         marker, leaving = canvas.state_marker(k) if longest <= 60 else None, 1 / means[k]
         ax.plot(

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from pmhmm.distributions.counts.carrying import CarryingParts
 from pmhmm.distributions.counts.driven import DrivenParts
 from pmhmm.plots import canvas
 from pmhmm.plots.canvas import OneSeries, Select
@@ -51,7 +52,8 @@ def plot_states(
     times, values, ax = one.times, one.values, canvas.new_axes(ax)
     ax.plot(times, values, color="#BBBBBB", linewidth=0.8, zorder=1)
     size, tops = np.clip(2500 / len(times), 2, 24), _BAND_HEIGHT * weights.cumsum(axis=1)
-    styles = zip(canvas.state_colours(fit.states), canvas.state_names(fit.state_axis), strict=True)
+    shown = canvas.states_in_use(weights) if isinstance(fit.parts, CarryingParts) else fit.states
+    styles = zip(canvas.state_colours(shown), canvas.state_names(fit.state_axis), strict=False)
     for k, (colour, name) in enumerate(styles):
         own = (weights.argmax(axis=1) == k) & ~np.isnan(weights[:, 0])
         ax.scatter(
