@@ -105,6 +105,14 @@ def test_the_default_grid_is_refused_with_advice():
         volatility_model().compile_logp(mode="JAX")
 
 
+@pytest.mark.parametrize("chances", [1, 2])
+def test_a_moving_average_is_refused_with_advice(chances):
+    family, chance = (pmhmm.INMA, pmhmm.INARMA)[chances - 1], pt.dscalar()
+    counts = family.dist(*[chance] * chances, pm.Poisson.dist(2), steps=3)
+    with pytest.raises(NotImplementedError, match=r"number of states .* PyMC's own NUTS"):
+        pm.compile([chance], pm.logp(counts, [1, 0, 2]), mode="JAX")
+
+
 def test_a_missing_jax_gives_the_command_that_installs_it(monkeypatch):
     series = pmhmm.HMM.dist([[1]], pm.Normal.dist(), steps=2)
     monkeypatch.setitem(sys.modules, "jax", None)

@@ -24,6 +24,10 @@ class InputCheck(CheckAndRaise):
         super().__init__(ValueError, message)
 
 
+class VaryingSize(InputCheck):
+    """Marks a number of states that depends on parameters, so that JAX can say why it stops."""
+
+
 def require(tensor: Any, holds: Any, message: str) -> Any:
     """Return `tensor`, which raises ValueError when evaluated unless the condition holds."""
     if holds is True:

@@ -13,7 +13,7 @@ from pmhmm.kernels import structure as seam
 from pmhmm.kernels.gaussian import Gaussian, log_moves
 from pmhmm.kernels.uniformisation import EXTRA_TERMS, SLOWEST, SQUARINGS
 from pmhmm.ops.chain import Simulate
-from pmhmm.ops.checks import InputCheck
+from pmhmm.ops.checks import InputCheck, VaryingSize
 from pmhmm.ops.convolution import Convolution, ConvolutionAndGradient
 from pmhmm.ops.grids import BeginSearch
 from pmhmm.ops.kernel_op import KernelOp
@@ -307,6 +307,14 @@ def _refuse_search(op: BeginSearch, **_: Any) -> None:
         "pmhmm's default grid changes its size with the parameters, which JAX cannot compile. Pass "
         "`grid=pmhmm.Grid(lower, upper, size)` and test it with `pmhmm.check_grid`, or sample with "
         "PyMC's own NUTS or nutpie's Numba backend."
+    )
+
+
+@jax_funcify.register(VaryingSize)
+def _refuse_size(op: VaryingSize, **_: Any) -> None:
+    raise NotImplementedError(
+        "pmhmm's INMA and INARMA change their number of states with the parameters, which JAX "
+        "cannot compile. Sample with PyMC's own NUTS or nutpie's Numba backend."
     )
 
 

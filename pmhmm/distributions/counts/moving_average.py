@@ -23,7 +23,7 @@ from pmhmm.distributions.parts import Parameters
 from pmhmm.inputs.dists import resized
 from pmhmm.inputs.errors import blaming
 from pmhmm.inputs.parameters import real, within
-from pmhmm.ops.checks import Rule
+from pmhmm.ops.checks import Rule, VaryingSize
 from pmhmm.ops.convolution import binomial, log_sum_is
 from pmhmm.ops.layout import Shape, Tensor
 from pmhmm.ops.stationary import solve_stationary
@@ -67,7 +67,8 @@ class MovingAverage(Carrying):
         tail = share * (reach(innovation) - usual.min())
         whole = centre + pt.sqrt(tail**2 / (1 - alpha**2) + 80 * centre) + 12
         is_fine = (whole > 0) & (whole < 1e9) & (reach(innovation) <= _MOST_INNOVATION)
-        return pt.switch(is_fine, whole, 1e9).astype("int64")
+        size = pt.switch(is_fine, whole, 1e9).astype("int64")
+        return VaryingSize("pmhmm: the number of states is negative.")(size, size >= 0)
 
     def unseen(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
         innovation, states = parameters["innovation"], parameters["states"]
