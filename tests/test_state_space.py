@@ -396,7 +396,8 @@ def test_as_a_pymc_variable():
         x, sigma = pm.Data("x", X, dims="t"), pm.LogNormal("sigma", -0.7, 0.1)
         y = StateSpace("y", AR1(0.9, sigma), noisy(x[:, None]), dims="t")
         assert np.isfinite(model.point_logps()["y"])
-        assert "y ~ StateSpace(" in model.str_repr()
+        assert "y ~ StateSpace(0, " in model.str_repr()
+        assert "sigma, Normal(" in model.str_repr()
         prior = pm.sample_prior_predictive(3, random_seed=0).prior
         assert prior["y"].shape == (1, 3, 30)
     fixed = pickle.loads(cloudpickle.dumps(pm.observe(pm.do(model, {sigma: 0.5}), {y.name: X})))

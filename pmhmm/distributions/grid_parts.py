@@ -26,6 +26,7 @@ class GridParts(Parts):
     """Until `on` gives it a grid, its graphs hold placeholders for the points."""
 
     dynamics: Gridded
+    placeholders = (*Parts.placeholders, "g", "regime")
 
     @property
     def states(self) -> Any:

@@ -102,7 +102,8 @@ class HiddenStateRV(SymbolicRandomVariable):
 
     def dist_params(self, node: Apply) -> tuple[Variable, ...]:
         parts = self.parts(node.inputs)
-        return (*parts.parameters.values(), *parts.emission.components)
+        own = (value for name, value in parts.parameters.items() if name not in parts.placeholders)
+        return (*own, *parts.emission.components)
 
     def update(self, node: Apply) -> dict[Variable, Variable]:
         first, _, *others = node.outputs

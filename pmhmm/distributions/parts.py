@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -65,6 +65,8 @@ class Parts:
     lags: int = 0
     #: Whether the states' order is only a matter of labels, which a sampler may exchange.
     has_labels = True
+    #: The parameters that only stand for what the user's functions are later called on.
+    placeholders: ClassVar[tuple[str, ...]] = ("past",)
 
     @property
     def states(self) -> Any:
