@@ -4,7 +4,7 @@
 (K by K, row by row). A stay moves one cell on, or rests in the last; leaving enters a first cell.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pmhmm.kernels import structure as seam
 from pmhmm.kernels.compilation import inlined
@@ -33,6 +33,18 @@ def _dot(left: Pointer, right: Pointer, first: int, end: int) -> float:
     for m in range(first, end, GRAIN):
         total = total + load(shifted(left, m), EIGHT) * load(shifted(right, m), EIGHT)
     return lane_sum(total)
+
+
+@inlined
+def _earlier(before: Any, block: Any) -> Any:
+    """Give each cell of a block the value of the cell before it."""
+    return windows(before, block)[GRAIN - 1]
+
+
+@inlined
+def _later(block: Any, after: Any) -> Any:
+    """Give each cell of a block the value of the cell after it."""
+    return windows(block, after)[1]
 
 
 @inlined
@@ -81,18 +93,16 @@ def _predict(chain: Aggregates, theta: Pointer, filtered: Pointer, out: Pointer)
     leaving, jump = local(chain.ends), shifted(theta, 2 * cells)
     for k in range(states):
         leaving[k] = _dot(filtered, shifted(theta, cells), _first(chain, k), chain.ends[k])
-    only_last = windows(filled(0.0, EIGHT), filled(1.0, EIGHT))[1]
+    only_last = _later(filled(0.0, EIGHT), filled(1.0, EIGHT))
     for j in range(states):
         entering = 0.0
         for k in range(states):
             entering += leaving[k] * jump[k * states + j]
         staying = moved = filled(entering, EIGHT)
         for m in range(_first(chain, j), chain.ends[j], GRAIN):
-            before, staying = (
-                staying,
-                load(shifted(filtered, m), EIGHT) * load(shifted(theta, m), EIGHT),
-            )
-            moved = windows(before, staying)[7]
+            before = staying
+            staying = load(shifted(filtered, m), EIGHT) * load(shifted(theta, m), EIGHT)
+            moved = _earlier(before, staying)
             store(shifted(out, m), moved)
         store(shifted(out, chain.ends[j] - GRAIN), moved + staying * only_last)
 
@@ -105,7 +115,7 @@ def _pull_back(chain: Aggregates, theta: Pointer, ahead: Pointer, out: Pointer) 
         here = filled(ahead[chain.ends[k] - 1], EIGHT)
         for m in range(chain.ends[k] - GRAIN, _first(chain, k) - 1, -GRAIN):
             here, after = load(shifted(ahead, m), EIGHT), here
-            staying = load(shifted(theta, m), EIGHT) * windows(here, after)[1] + seam.BACKWARD_FLOOR
+            staying = load(shifted(theta, m), EIGHT) * _later(here, after) + seam.BACKWARD_FLOOR
             store(shifted(out, m), staying + load(shifted(theta, cells + m), EIGHT) * elsewhere)
 
 
@@ -131,13 +141,9 @@ def _add_gradient(
             by_stay, by_leave = load(shifted(out, m), EIGHT), load(shifted(out, cells + m), EIGHT)
             beyond = min(m + GRAIN, end - 1)
             for t in range(n):
-                now, after = (
-                    load(shifted(filtered, t * cells + m), EIGHT),
-                    shifted(ahead, t * cells),
-                )
-                next_cells = windows(load(shifted(after, m), EIGHT), filled(after[beyond], EIGHT))[
-                    1
-                ]
+                now = load(shifted(filtered, t * cells + m), EIGHT)
+                after = shifted(ahead, t * cells)
+                next_cells = _later(load(shifted(after, m), EIGHT), filled(after[beyond], EIGHT))
                 by_stay, by_leave = by_stay + now * next_cells, by_leave + now * elsewhere[t]
             store(shifted(out, m), by_stay)
             store(shifted(out, cells + m), by_leave)

@@ -12,7 +12,7 @@ from pmhmm.kernels import structure as seam
 from pmhmm.kernels.compilation import inlined
 from pmhmm.kernels.dense import Dense
 from pmhmm.kernels.exponential import fast_exp
-from pmhmm.kernels.lanes import EIGHT, filled, lane_sum, load, store
+from pmhmm.kernels.lanes import EIGHT, filled, lane_sum, load, padded, store
 from pmhmm.kernels.lattice import Band, Lattice, slack_of, sum_of
 from pmhmm.kernels.machine import Pointer, shifted, stack_room
 from pmhmm.kernels.structure import Floats
@@ -89,27 +89,22 @@ class _Rows(NamedTuple):
 
 
 @inlined
-def _padded(chain: Gaussian) -> int:
-    return (chain.states + 7) // 8 * 8
-
-
-@inlined
 def _window(chain: Gaussian, peak: int, reach: int, width: int) -> int:
     """Return the first cell of a row's window."""
-    return min(max(peak - reach, 0) & -8, _padded(chain) - width)
+    return min(max(peak - reach, 0) & -8, padded(chain.states) - width)
 
 
 @inlined
 def _shared(chain: Gaussian, theta: Pointer, room: Pointer) -> _Rows:
-    k, padded = theta[chain.states], _padded(chain)
+    k, length = theta[chain.states], padded(chain.states)
     distance = math.sqrt(-math.log(max(chain.floor, 1e-300)) / k) + 0.5
-    reach = int(distance) if distance < padded else padded
-    width = min((2 * reach + 15) // 8 * 8, padded)
-    lane, inside, ratio = room, shifted(room, 32), shifted(room, 32 + padded)
-    start, bell = shifted(ratio, padded), shifted(ratio, 2 * padded)
+    reach = int(distance) if distance < length else length
+    width = min(padded(2 * reach + 8), length)
+    lane, inside, ratio = room, shifted(room, 32), shifted(room, 32 + length)
+    start, bell = shifted(ratio, length), shifted(ratio, 2 * length)
     for j in range(8):
         lane[j], lane[8 + j], lane[16 + j], lane[24 + j] = j, j & 1, j >> 1 & 1, j >> 2
-    for j in range(padded):
+    for j in range(length):
         inside[j], ratio[j], start[j] = j < chain.states, 0.0, 0.0
     for i in range(chain.states):
         peak, offset = _peak(chain, theta, i)
@@ -117,7 +112,7 @@ def _shared(chain: Gaussian, theta: Pointer, room: Pointer) -> _Rows:
         start[i] = ratio[i] * (_window(chain, peak, reach, width) - peak)
     for d in range(2 * width):
         bell[d] = -k * (d - width) ** 2
-    for place in range(2 * (padded + width)):
+    for place in range(2 * (length + width)):
         ratio[place] = fast_exp(ratio[place])
     return _Rows(width, reach, bell, ratio, start, inside, lane)
 
@@ -147,7 +142,7 @@ def _row(chain: Gaussian, theta: Pointer, rows: _Rows, i: int, out: Pointer) -> 
 @inlined
 def _copied(chain: Gaussian, values: Pointer, out: Pointer) -> Pointer:
     """Copy to where whole blocks can be read."""
-    store(shifted(out, _padded(chain) - 8), filled(0.0, EIGHT))
+    store(shifted(out, padded(chain.states) - 8), filled(0.0, EIGHT))
     for j in range(chain.states):
         out[j] = values[j]
     return out
@@ -165,7 +160,7 @@ def _dot(left: Pointer, right: Pointer, width: int) -> float:
 def _predict(chain: Gaussian, theta: Pointer, filtered: Pointer, out: Pointer) -> None:
     rows, row, sums = _shared(chain, theta, _shared_room()), _row_room(), _row_room()
     added = chain.floor * sum_of(filtered, chain.states)
-    for j in range(_padded(chain)):
+    for j in range(padded(chain.states)):
         sums[j] = added
     for i in range(chain.states):
         first, share = _row(chain, theta, rows, i, row)

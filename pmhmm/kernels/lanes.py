@@ -12,6 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from pmhmm.kernels.compilation import inlined
 from pmhmm.kernels.machine import POINTER
 
 _DOUBLE = ir.DoubleType()
@@ -19,6 +20,12 @@ _INT32 = ir.IntType(32)
 
 #: The `lanes` of a loop that takes eight values at a time.
 EIGHT = (0,) * 8
+
+
+@inlined
+def padded(count: int) -> int:
+    """Round up to a multiple of eight."""
+    return (count + 7) & -8
 
 
 class Lanes(types.Type):

@@ -10,7 +10,7 @@ from pmhmm.kernels import structure as seam
 from pmhmm.kernels.compilation import inlined, jit
 from pmhmm.kernels.dense import Dense, weighted_sum
 from pmhmm.kernels.exponential import fast_exp
-from pmhmm.kernels.lanes import EIGHT, filled, lane_sum, load, store
+from pmhmm.kernels.lanes import EIGHT, filled, lane_sum, load, padded, store
 from pmhmm.kernels.machine import Pointer, address, shifted
 from pmhmm.kernels.structure import Floats, Structure
 
@@ -100,12 +100,12 @@ def _add_row_gradient(
 
 @inlined
 def _blocks(states: int) -> int:
-    return (states + _WIDE - 1) // _WIDE
+    return padded(states) // _WIDE
 
 
 @inlined
 def _band_size(states: int) -> int:
-    return _blocks(states) * _WIDE * (states + 1)
+    return padded(states) * (states + 1)
 
 
 @inlined

@@ -20,7 +20,7 @@ from pmhmm.kernels.transposition import SIDE, transpose
 
 # Densities are taken for this many rows at once.
 _BLOCK = 384
-# A few states' wait here to be transposed. The gap puts them in different sets of the cache.
+# Eight states' densities wait to be transposed. The gap puts them in different sets of the cache.
 _STRIP = _BLOCK + 8
 _strip_room = stack_room(SIDE * _STRIP)
 # Past this many filtered values, computing them again is faster than fetching them from memory.

@@ -9,7 +9,7 @@ numbers, so it serves however the moves were written.
 
 from pmhmm.kernels.compilation import inlined, jit
 from pmhmm.kernels.exponential import fast_exp
-from pmhmm.kernels.lanes import EIGHT, filled, load, store, windows
+from pmhmm.kernels.lanes import EIGHT, filled, load, padded, store, windows
 from pmhmm.kernels.machine import Pointer, shifted, stack_room
 
 _WIDE = len(EIGHT)
@@ -22,20 +22,15 @@ _MOST_LOG = 140.0
 
 
 @inlined
-def _padded(states: int) -> int:
-    return (states + _WIDE - 1) & -_WIDE
-
-
-@inlined
 def size_of_factors(states: int) -> int:
     """Return how many values `factorise` writes."""
-    return _WIDE + 3 * _padded(states)
+    return _WIDE + 3 * padded(states)
 
 
 @inlined
 def _parts(factors: Pointer, states: int) -> tuple[Pointer, Pointer, Pointer]:
     """Return u, w, and the bell at distances 1, 2, ..."""
-    u, length = shifted(factors, _WIDE), _padded(states)
+    u, length = shifted(factors, _WIDE), padded(states)
     return u, shifted(u, length), shifted(u, 2 * length)
 
 
@@ -66,7 +61,7 @@ def factorise(logs: Pointer, states: int, least: float, most_reach: int, factors
         reach = d if matters else reach
     for i in range(states):
         u[i], w[i] = fast_exp(u[i]), fast_exp(w[i])
-    for d in range(1, _padded(states) + 1):
+    for d in range(1, padded(states) + 1):
         bell[d - 1] = fast_exp(-kappa * d * d) if d <= reach else 0.0
     factors[0] = reach
 
