@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.backends.ndarray import NDArray
@@ -23,6 +24,18 @@ class PortableOp(Op):
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         return self.output_shapes(*arguments[-2:])
+
+    if not _PYTENSOR_3:
+
+        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> Any:
+            return self.pullback(inputs, outputs, output_grads)
+
+
+class PortableScalarOp(ps.BinaryScalarOp):
+    """Likewise, for a function of two numbers whose result has their common type."""
+
+    def output_types(self, types: Any) -> Any:  # newer versions find that by themselves
+        return ps.upcast_out(*types)
 
     if not _PYTENSOR_3:
 

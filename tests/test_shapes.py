@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 import pytest
 import reference
 from helpers import REWRITTEN, assert_gradient_is_right
-from pytensor.graph.traversal import applys_between
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.traversal import ancestors, applys_between
 from scipy import stats
 
 import pmhmm
@@ -146,3 +147,24 @@ def test_a_series_given_as_a_column_is_pointed_out():
     with pm.Model(), pytest.warns(UserWarning, match="5 series of one step each") as caught:
         pmhmm.HMM("y", np.full((2, 2), 0.5), pm.Normal.dist([0, 1]), observed=np.ones((5, 1)))
     assert caught[0].filename == __file__
+
+
+def computed_densities(mu):
+    y = np.linspace(1, 2, 5)[:, None]
+    return {"formula": -((y - mu) ** 2), "pm.logp": pm.logp(pm.Weibull.dist(2, pt.exp(mu)), y)}
+
+
+@pytest.mark.parametrize("how", ["formula", "pm.logp"])
+def test_the_gradient_for_computed_densities_is_the_smoothed_probability(how):
+    mu, P, point = pt.tensor(shape=(2,)), np.array([[0.8, 0.2], [0.3, 0.7]]), np.array([0.0, 1.0])
+    E = computed_densities(mu)[how]
+    found = pt.grad(pmhmm.marginal_logp(E, P), E).eval({mu: point}, mode=REWRITTEN)
+    np.testing.assert_allclose(found, reference.path_marginals(E.eval({mu: point}), P), rtol=1e-9)
+
+
+@pytest.mark.parametrize("how", ["formula", "pm.logp"])
+def test_computed_densities_get_time_as_their_inner_loop(how):
+    logp = pmhmm.marginal_logp(computed_densities(pt.tensor(shape=(2,)))[how], np.full((2, 2), 0.5))
+    shapes = {getattr(v.type, "shape", None) for v in ancestors([rewrite_pregrad(logp)])}
+    assert (2, 5) in shapes
+    assert (5, 2) not in shapes

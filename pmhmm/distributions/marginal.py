@@ -3,6 +3,11 @@
 from typing import Any
 
 import pytensor.tensor as pt
+from pytensor.compile.mode import optdb
+from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.tensor.elemwise import DimShuffle
 
 from pmhmm.distributions.markov import Markov
 from pmhmm.inputs.errors import blaming
@@ -11,6 +16,7 @@ from pmhmm.inputs.probe import known, known_shape
 from pmhmm.inputs.series import ONE_SERIES
 from pmhmm.inputs.shapes import check_size
 from pmhmm.ops.layout import Tensor, broadcast, last_axes_first, lengths
+from pmhmm.ops.zeros import keeping_zeros, keeps_zeros
 
 
 def marginal_logp(log_emission: Any, P: Any, init: Any = None) -> Tensor:
@@ -59,5 +65,21 @@ def marginal_logp(log_emission: Any, P: Any, init: Any = None) -> Tensor:
         check_size(known(shape), states)
         for argument in arguments:
             argument.check(known(shape))
-    log_density = last_axes_first(pt.atleast_Nd(log_emission, n=len(shape) + 1))
+    log_density = pt.moveaxis(keeping_zeros(pt.atleast_Nd(log_emission, n=len(shape) + 1)), -1, 0)
     return dynamics.chain(parameters, ONE_SERIES).logp(log_density, shape)
+
+
+@node_rewriter([DimShuffle])
+def _compute_states_first(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
+    """Done in `marginal_logp` itself, this would cut the user's `log_emission` out of the graph."""
+    (logs,), order = node.inputs, tuple(node.op.new_order)
+    if not keeps_zeros(logs) or order != (logs.ndim - 1, *range(logs.ndim - 1)):
+        return None
+    return [keeping_zeros(last_axes_first(logs.owner.inputs[0]))]
+
+
+# PyMC runs this stage before it differentiates. A whole pass comes before the stage's rewrites of
+# single nodes, which would move the transposition only part of the way.
+optdb["canonicalize"].register(
+    "pmhmm_compute_states_first", in2out(_compute_states_first, ignore_newtrees=True), "fast_run"
+)

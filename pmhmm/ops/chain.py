@@ -17,6 +17,7 @@ from pmhmm.ops.fused import NO_WEIGHTS
 from pmhmm.ops.kernel_op import KernelOp
 from pmhmm.ops.layout import Shape, Tensor, broadcast, expanded, flatten_leading, lengths, positions
 from pmhmm.ops.likelihood import Likelihood
+from pmhmm.ops.zeros import keeping_zeros
 
 
 class Panel(NamedTuple):
@@ -110,7 +111,8 @@ class Chain:
 
     def logp(self, log_emission: Tensor, shape: Shape) -> Tensor:
         """Return log p(y), shape (...), from log densities that broadcast to (K, ..., T)."""
-        inputs = (self.densities(log_emission, shape), *self.panel(shape), NO_WEIGHTS)
+        densities = self.densities(keeping_zeros(log_emission), shape)
+        inputs = (densities, *self.panel(shape), NO_WEIGHTS)
         logp = Likelihood(self.structure)(*inputs).reshape((*shape[:-1], -1)).sum(axis=-1)
         return obeying(logp.astype(config.floatX), self.rules, is_logp=True)
 

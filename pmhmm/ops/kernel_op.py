@@ -60,15 +60,6 @@ class GradientOp(KernelOp):
         return [grad_not_implemented(self, n, value, reason) for n, value in enumerate(inputs)]
 
 
-def keeping_zeros(gradient: pt.TensorVariable) -> pt.TensorVariable:
-    """Return the gradient, in a form whose zeros stay zero when multiplied by infinity.
-
-    PyTensor moves products inside such a switch. So what is impossible adds nothing, even where the
-    derivative of its log density is infinite.
-    """
-    return pt.switch(pt.eq(gradient, 0), 0.0, gradient)
-
-
 @register_funcify_and_cache_key(KernelOp)
 def _numba_kernel(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
     return link(type(op).kernel, op.fixed, node)

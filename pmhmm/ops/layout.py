@@ -7,6 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, io_toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import Elemwise
 
 Tensor: TypeAlias = pt.TensorVariable
@@ -110,6 +112,11 @@ def last_axes_first(tensor: Tensor, count: int = 1) -> Tensor:
             return variable.dimshuffle(order)
         if isinstance(node.op, Elemwise) and len(node.outputs) == 1:
             return node.op(*map(moved, node.inputs))
+        # `pm.logp` ends in these two.
+        if isinstance(node.op, CheckAndRaise):
+            return node.op(moved(node.inputs[0]), *node.inputs[1:])
+        if isinstance(node.op, Alloc) and node.inputs[0].ndim == variable.ndim:
+            return node.op(moved(node.inputs[0]), *(node.inputs[1 + axis] for axis in order))
         return variable.dimshuffle(order)
 
     return moved(tensor)

@@ -3,11 +3,11 @@
 from typing import Any
 
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply
 
 from pmhmm.kernels.likelihood import log_likelihood
 from pmhmm.ops.fused import ValueOp
-from pmhmm.ops.kernel_op import GradientOp, KernelOp, keeping_zeros
+from pmhmm.ops.kernel_op import GradientOp, KernelOp
 
 
 class _Forward(KernelOp):
@@ -34,7 +34,3 @@ class Likelihood(ValueOp, _Forward):
 
     with_gradient = LikelihoodAndGradient
     differentiable = (0, 1, 3)
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
-        emission, *others = super().pullback(inputs, outputs, cotangents)
-        return [keeping_zeros(emission), *others]

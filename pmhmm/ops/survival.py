@@ -7,8 +7,9 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmhmm.kernels import survival as kernels
-from pmhmm.ops.kernel_op import GradientOp, KernelOp, keeping_zeros
+from pmhmm.ops.kernel_op import GradientOp, KernelOp
 from pmhmm.ops.layout import Tensor, flatten_leading, lengths
+from pmhmm.ops.zeros import keeping_zeros
 
 
 class LogSurvival(KernelOp):
@@ -18,8 +19,7 @@ class LogSurvival(KernelOp):
     input_dtypes = ("float64",)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
-        gradient = LogSurvivalGradient()(inputs[0], outputs[0], cotangents[0])
-        return [keeping_zeros(gradient)]
+        return [LogSurvivalGradient()(inputs[0], outputs[0], cotangents[0])]
 
 
 class LogSurvivalGradient(GradientOp):
@@ -31,7 +31,7 @@ class LogSurvivalGradient(GradientOp):
 
 def log_survival(log_mass: Tensor) -> Tensor:
     """Return log Σ exp(`log_mass[..., r:]`) for each r."""
-    return LogSurvival()(flatten_leading(log_mass, 1)).reshape(lengths(log_mass))
+    return LogSurvival()(flatten_leading(keeping_zeros(log_mass), 1)).reshape(lengths(log_mass))
 
 
 def log_total(log_mass: Tensor) -> Tensor:
