@@ -38,9 +38,7 @@ class Reference(griffe.Extension):
             obj.docstring.value = FORMULA.sub(as_mathml, obj.docstring.value)
 
     def on_class_members(self, *, cls, **_):
-        """A PyMC distribution is made by `__new__`, from a name and then what `dist` takes."""
+        """A PyMC distribution is made by `__new__`, and has no `__init__` of its own."""
         if "dist" in cls.members:
-            first, *others = cls["dist"].parameters
-            name = griffe.Parameter("name", kind=first.kind)
-            parameters = griffe.Parameters(first, name, *others)
+            parameters = cls["__new__"].parameters
             cls.set_member("__init__", griffe.Function("__init__", parameters=parameters))

@@ -1,38 +1,48 @@
 """Hidden Markov, semi-Markov and state-space models as ordinary PyMC variables."""
 
-from pmhmm import conjugate, datasets, dwell, stan, transitions
+from pmhmm import (
+    _released_paths,  # noqa: F401
+    conjugate,
+    datasets,
+    dwell,
+    stan,
+    transitions,
+)
 from pmhmm.batch.each import fit_each
-from pmhmm.distributions.conjugate_hmm import ConjugateHMM
+from pmhmm.distributions.base.joint import Joint
+from pmhmm.distributions.conjugate.hmm import ConjugateHMM
 from pmhmm.distributions.counts.dar import DAR, DARMA, NDARMA
 from pmhmm.distributions.counts.inar import INAR, BinomialAR, Branching
-from pmhmm.distributions.counts.level import PoissonGammaLevel
 from pmhmm.distributions.counts.moving_average import INARMA, INMA
-from pmhmm.distributions.hmm import HMM
-from pmhmm.distributions.hsmm import HSMM
-from pmhmm.distributions.joint import Joint
-from pmhmm.distributions.marginal import marginal_logp
-from pmhmm.distributions.markov_chain import MarkovChain
-from pmhmm.distributions.state_space import StateSpace
-from pmhmm.distributions.volatility import GSVt, MSSVt, StochasticVolatility, SVMt, SVVt
+from pmhmm.distributions.counts.poisson_gamma_level import PoissonGammaLevel
+from pmhmm.distributions.discrete.hmm import HMM
+from pmhmm.distributions.discrete.hsmm import HSMM
+from pmhmm.distributions.discrete.marginal import marginal_logp
+from pmhmm.distributions.discrete.markov_chain import MarkovChain
+from pmhmm.distributions.gridded.state_space import StateSpace
+from pmhmm.distributions.gridded.volatility import GSVt, MSSVt, StochasticVolatility, SVMt, SVVt
+from pmhmm.fitting.modes import check_modes
+from pmhmm.fitting.relabelling import relabel
+from pmhmm.fitting.starts import find_starts
 from pmhmm.grid import AR1, Grid
+from pmhmm.ops.jax import loading as _jax_loading  # noqa: F401
+from pmhmm.plots.backtest import plot_backtest
 from pmhmm.plots.chain import plot_dwell, plot_transitions
 from pmhmm.plots.checks import plot_acf, plot_emissions, plot_residuals
-from pmhmm.plots.paths import plot_volatility
-from pmhmm.plots.risk import plot_backtest
+from pmhmm.plots.continuous_state import plot_volatility
 from pmhmm.plots.series import plot_forecast, plot_states
-from pmhmm.posterior.backtesting import backtest
-from pmhmm.posterior.forecasting import forecast
-from pmhmm.posterior.labels import check_modes, relabel
-from pmhmm.posterior.long_run import dwell_times, expected_transitions, occupancy
-from pmhmm.posterior.moments import acf, moments
-from pmhmm.posterior.monitoring import monitor
-from pmhmm.posterior.paths import latent_path, volatility
-from pmhmm.posterior.pointwise import log_likelihood, pseudo_residuals
-from pmhmm.posterior.predicting import predictive
-from pmhmm.posterior.resolution import check_grid
-from pmhmm.posterior.starts import find_starts
-from pmhmm.posterior.states import sample_missing, sample_states, state_probs, viterbi
-from pmhmm.posterior.theta import filtered_law
+from pmhmm.posterior.checking.approximation import check_grid
+from pmhmm.posterior.checking.backtesting import backtest
+from pmhmm.posterior.checking.log_likelihood import log_likelihood
+from pmhmm.posterior.checking.residuals import pseudo_residuals
+from pmhmm.posterior.decoding.continuous_state import latent_path, volatility
+from pmhmm.posterior.decoding.filtered_law import filtered_law
+from pmhmm.posterior.decoding.states import sample_missing, sample_states, state_probs, viterbi
+from pmhmm.posterior.forecasting.monitoring import monitor
+from pmhmm.posterior.forecasting.paths import forecast
+from pmhmm.posterior.forecasting.predictive import predictive
+from pmhmm.posterior.implied.long_run import dwell_times, expected_transitions, occupancy
+from pmhmm.posterior.implied.moments import acf, moments
 from pmhmm.seasons import harmonics
 
 __version__ = "0.1.0"

@@ -10,12 +10,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmhmm import laws
+from pmhmm import hazards
 from pmhmm.inputs.dists import check_unnamed
-from pmhmm.inputs.errors import blaming
+from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.probabilities import as_floats
-from pmhmm.inputs.probe import is_fixed, known_shape, trial_values
-from pmhmm.ops.layout import Tensor
+from pmhmm.inputs.trial_values import is_fixed, known_shape, trial_values
+from pmhmm.ops.graphs.layout import Tensor
 
 __all__ = ["from_dist", "geometric", "negative_binomial", "poisson", "unstructured"]
 
@@ -25,11 +25,11 @@ _DURATIONS_CHECKED = np.arange(-1000, 1)
 class Dwell(NamedTuple):
     """A dwell-time law and its parameters, as the functions of this module return it."""
 
-    law: laws.Law
+    law: hazards.Law
     parameters: tuple[Tensor, ...]
 
 
-def _checked(law: laws.Law, *values: Any) -> Dwell:
+def _checked(law: hazards.Law, *values: Any) -> Dwell:
     parameters = tuple(map(as_floats, values, law.parameters))
     for holds, message, _ in law.rules(*parameters):
         if is_fixed(holds) and not all(trial.all() for trial in trial_values(holds)):
@@ -39,14 +39,14 @@ def _checked(law: laws.Law, *values: Any) -> Dwell:
 
 def poisson(mu: Any) -> Dwell:
     """Return the law of 1 + Poisson(`mu`), whose mean is 1 + `mu`."""
-    with blaming("dwell.poisson"):
-        return _checked(laws.Poisson(), mu)
+    with errors_named_after("dwell.poisson"):
+        return _checked(hazards.Poisson(), mu)
 
 
 def negative_binomial(mu: Any, alpha: Any) -> Dwell:
     """Return the law of 1 + ``pm.NegativeBinomial(mu, alpha)``. It is geometric if `alpha` is 1."""
-    with blaming("dwell.negative_binomial"):
-        return _checked(laws.NegativeBinomial(), mu, alpha)
+    with errors_named_after("dwell.negative_binomial"):
+        return _checked(hazards.NegativeBinomial(), mu, alpha)
 
 
 def geometric(p: Any) -> Dwell:
@@ -54,8 +54,8 @@ def geometric(p: Any) -> Dwell:
 
     Its mean is 1 / `p`, and a size of 1 is exact.
     """
-    with blaming("dwell.geometric"):
-        return _checked(laws.Geometric(), p)
+    with errors_named_after("dwell.geometric"):
+        return _checked(hazards.Geometric(), p)
 
 
 def unstructured(probs: Any, tail: Any) -> Dwell:
@@ -70,11 +70,11 @@ def unstructured(probs: Any, tail: Any) -> Dwell:
     tail : tensor_like
         The probability that a stay which has lasted n steps ends at each further one.
     """
-    with blaming("dwell.unstructured"):
+    with errors_named_after("dwell.unstructured"):
         shape = known_shape(as_floats(probs, "probs"))
         if not shape or not shape[-1]:
             raise ValueError(f"probs has shape {shape}, but needs a last axis of known length.")
-        return _checked(laws.Unstructured(shape[-1]), probs, tail)
+        return _checked(hazards.Unstructured(shape[-1]), probs, tail)
 
 
 def from_dist(dist: Any, shift: int = 1) -> Dwell:
@@ -86,19 +86,19 @@ def from_dist(dist: Any, shift: int = 1) -> Dwell:
     shift : int, default 1
         Use 0 for a distribution that starts at 1 already, such as ``pm.Geometric``.
     """
-    with blaming("dwell.from_dist"):
+    with errors_named_after("dwell.from_dist"):
         check_unnamed(dist, "dist")
         op = dist.owner.op
         if op.ndim_supp or dist.dtype.startswith("float"):
             raise ValueError("dist must be a discrete distribution of single numbers.")
         if not isinstance(shift, int | np.integer):
             raise TypeError(f"shift is {shift!r}, but must be a whole number.")
-        law = laws.FromDist(int(shift), dist.ndim)
+        law = hazards.FromDist(int(shift), dist.ndim)
         if shift == 1 and isinstance(op, pm.Poisson):
-            return _checked(laws.Poisson(), *op.dist_params(dist.owner))
+            return _checked(hazards.Poisson(), *op.dist_params(dist.owner))
         if shift == 1 and isinstance(op, pm.NegativeBinomial):
             n, p = (value.astype("float64") for value in op.dist_params(dist.owner))
-            return _checked(laws.NegativeBinomial(), n * (1 - p) / p, n)
+            return _checked(hazards.NegativeBinomial(), n * (1 - p) / p, n)
         too_short = pt.any(law.logp(dist, _DURATIONS_CHECKED)[0] > -np.inf)
         if any(trial_values(too_short)):
             raise ValueError(

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pmhmm.inputs.errors import blaming
+from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.parameters import real
-from pmhmm.inputs.probe import is_fixed, trial_values
-from pmhmm.ops.layout import Tensor
+from pmhmm.inputs.trial_values import is_fixed, trial_values
+from pmhmm.ops.graphs.layout import Tensor
 
 
 @dataclass(init=False)
@@ -35,7 +35,7 @@ class AR1:
     constant: Tensor
 
     def __init__(self, phi: Any, sigma: Any, *, constant: Any = 0.0) -> None:
-        with blaming("AR1"):
+        with errors_named_after("AR1"):
             self.phi, self.constant = real(phi, "phi"), real(constant, "constant")
             self.sigma = real(sigma, "sigma", above=0)
 
@@ -63,7 +63,7 @@ class Grid:
     size: int
 
     def __init__(self, lower: Any, upper: Any, size: int) -> None:
-        with blaming("Grid"):
+        with errors_named_after("Grid"):
             self.lower, self.upper = real(lower, "lower"), real(upper, "upper")
             if self.lower.ndim or self.upper.ndim:
                 raise ValueError("lower and upper must be single numbers: all series share a grid.")

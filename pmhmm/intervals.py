@@ -12,9 +12,9 @@ import pytensor.tensor as pt
 from pymc.distributions.mixture import MixtureRV
 from pytensor.gradient import disconnected_grad
 
-from pmhmm._compat import logsumexp, quotient
+from pmhmm._compat.versions import logsumexp, quotient
 from pmhmm.inputs.dists import central_value, evaluated, guarded_logp, without_checks
-from pmhmm.ops.layout import Tensor
+from pmhmm.ops.graphs.layout import Tensor
 from pmhmm.ops.survival import safe_log
 
 # A difference of two tails must be this share of the larger, which must not have underflowed.

@@ -6,10 +6,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
-from pmhmm.inputs.errors import blaming
+from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.parameters import checked, real
 from pmhmm.inputs.times import as_times
-from pmhmm.ops.layout import Tensor, lengths
+from pmhmm.ops.graphs.layout import Tensor, lengths
 from pmhmm.transitions.arguments import aligned, whole_number
 
 
@@ -39,7 +39,7 @@ def harmonics(t: Any, period: Any, order: int) -> np.ndarray | Tensor:
            [0.5  , 0.866, 0.866, 0.5  ]])
     """
     is_tensor = isinstance(t, Variable) or isinstance(period, Variable)
-    with blaming("harmonics"):
+    with errors_named_after("harmonics"):
         multiples = 2 * np.pi * np.arange(1, whole_number(order, "order", 1) + 1)
         for name, value in {"t": t, "period": period}.items():
             if not isinstance(value, Variable) and as_times(value).dtype.kind in "mM":

@@ -1,10 +1,16 @@
+import gc
 import os
+import sys
+from pathlib import Path
 
 import pymc as pm
 import pytensor
 import pytest
 from hypothesis import HealthCheck, settings
 
+from pmhmm.kernels.chains import dense
+
+sys.path.insert(0, str(Path(__file__).with_name("support")))
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -15,16 +21,27 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # they take longer than these tests run
+# Graphs and compilers make millions of small objects, and a collection visits all that live.
+gc.set_threshold(300_000, 20, 100)
+pytensor.config.traceback__limit = 0
 
 
 def pytest_configure(config):
+    config.addinivalue_line("filterwarnings", "error::pmhmm.inputs.errors.PmhmmWarning")
     expected = os.environ.get("EXPECTED_PYMC")
     if expected and not pm.__version__.startswith(f"{expected}."):
         raise pytest.UsageError(f"Expected PyMC {expected}, but found {pm.__version__}.")
 
 
 @pytest.fixture
-def interpreted():
+def without_code_generation():
     """Skip PyTensor's code generation, which takes seconds a graph. The kernels are the same."""
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
+
+
+@pytest.fixture
+def interpreted(without_code_generation, monkeypatch):
+    """Also take the kernel for any number of states. `test_exactness` holds those for one."""
+    monkeypatch.setattr(dense, "MOST_LANES", 0)

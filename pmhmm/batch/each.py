@@ -1,7 +1,6 @@
 """Fit one model to each of many series."""
 
 import hashlib
-import warnings
 import zlib
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -18,8 +17,8 @@ from pmhmm.batch.sampler import Settings
 from pmhmm.batch.scheduling import Schedule, submitter
 from pmhmm.batch.template import Template
 from pmhmm.batch.worker import Task
-from pmhmm.inputs.errors import blaming
-from pmhmm.posterior.arguments import one_of, positive
+from pmhmm.inputs.errors import errors_named_after, warn
+from pmhmm.posterior.binding.arguments import one_of, positive
 
 
 def _text(label: Hashable) -> str:
@@ -83,7 +82,7 @@ def _warn_of_failures(fits: Fits) -> None:
     failed = len(fits.failures)
     lines = [f"fit_each: {failed} of {failed + len(fits)} series have no result. See `.failures`."]
     lines += [f"{label!r}: {failure}" for label, failure in list(fits.failures.items())[:3]]
-    warnings.warn("\n  ".join(lines), stacklevel=3)
+    warn("\n  ".join(lines))
 
 
 def fit_each(
@@ -134,7 +133,7 @@ def fit_each(
         A mapping from label to ArviZ result. `failures` has the error and traceback for each other
         label, and ``with fits.model_for(label):`` gives the model with that series in it.
     """
-    with blaming("fit_each"):
+    with errors_named_after("fit_each"):
         if not isinstance(model, pm.Model):
             raise TypeError(f"model is of type {type(model).__name__}, but must be a pm.Model.")
         if not 0 < target_accept < 1:

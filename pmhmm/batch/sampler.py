@@ -13,10 +13,10 @@ from pymc.exceptions import SamplingError
 from pymc.initial_point import make_initial_point_fn
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
-from pmhmm._compat import AFTER_WARMUP, group, set_group
+from pmhmm._compat.versions import AFTER_WARMUP, group, set_group
 from pmhmm.batch.template import Series, Template
+from pmhmm.fitting.starts import Point
 from pmhmm.inputs.observed import GAP
-from pmhmm.posterior.starts import Point
 
 _STARTS = 11  # as many as `pm.sample` tries
 

@@ -8,6 +8,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
+from pmhmm._compat.dask_internals import unwrapped
 from pmhmm.batch.results import Failure
 from pmhmm.batch.worker import Task
 
@@ -16,11 +17,7 @@ Submit = Callable[[Task], Any]  # returns a future, of `concurrent.futures` or o
 
 def submitter(executor: Any) -> Submit:
     """Return the function that starts a task on an executor or a Dask Client."""
-    # Dask's own futures are used, as those of its executor never finish if a result is lost with
-    # its worker and the task then fails.
-    options = {}
-    if type(executor).__module__ == "distributed.cfexecutor":
-        executor, options = executor._client, executor._kwargs
+    executor, options = unwrapped(executor)
     if hasattr(executor, "get_executor"):
         options = options | {"pure": False}  # or a second attempt would get the first's outcome
     return partial(executor.submit, **options)

@@ -16,9 +16,9 @@ from pytensor.graph.traversal import ancestors, walk
 from pytensor.scalar import Cast
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pmhmm.distributions.hidden import HiddenStateRV
+from pmhmm.distributions.base.random_variable import HiddenStateRV
 from pmhmm.inputs.observed import GAP
-from pmhmm.ops.layout import Tensor
+from pmhmm.ops.graphs.layout import Tensor
 
 
 @dataclass

@@ -21,10 +21,10 @@ from pytensor.tensor.basic import Alloc
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
-from pmhmm.ops.checks import Rule
-from pmhmm.ops.layout import Tensor, substituted
-from pmhmm.ops.logarithm import positive_log1p
-from pmhmm.ops.zeros import keeping_zeros
+from pmhmm.ops.graphs.checks import Rule
+from pmhmm.ops.graphs.gradient_guard import guard_gradient
+from pmhmm.ops.graphs.layout import Tensor, substituted
+from pmhmm.ops.graphs.logarithm import positive_log1p
 
 
 def is_distribution(value: Any) -> bool:
@@ -180,10 +180,10 @@ def evaluated(
     moved = [ndim + n for n in single if ndim + n >= 0 and value.type.shape[ndim + n] != 1]
     if not moved or dist.ndim > value.ndim:
         terms, rules = without_checks(function(dist, *values))
-        return pt.atleast_Nd(keeping_zeros(terms), n=ndim), rules
+        return pt.atleast_Nd(guard_gradient(terms), n=ndim), rules
     order = [*moved, *("x" if n in moved else n for n in range(value.ndim))]
     terms, rules = without_checks(function(dist, *(v.dimshuffle(order) for v in values)))
-    terms = pt.atleast_Nd(keeping_zeros(terms), n=len(moved) + ndim)
+    terms = pt.atleast_Nd(guard_gradient(terms), n=len(moved) + ndim)
     terms = pt.specify_broadcastable(terms, *(len(moved) + n for n in moved))
     back = [moved.index(n) if n in moved else len(moved) + n for n in range(ndim)]
     return terms.dimshuffle(back), rules

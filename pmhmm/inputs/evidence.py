@@ -9,8 +9,8 @@ from pytensor.graph.traversal import graph_inputs
 
 from pmhmm.inputs.observed import Support, numbers_and_gaps
 from pmhmm.inputs.probabilities import element, first_where
-from pmhmm.inputs.probe import current_value, trial_values
-from pmhmm.ops.layout import Tensor
+from pmhmm.inputs.trial_values import current_value, trial_values
+from pmhmm.ops.graphs.layout import Tensor
 
 
 def _with_nan(value: Any, name: str) -> Tensor:

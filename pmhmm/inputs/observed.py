@@ -13,9 +13,9 @@ import xarray as xr
 from pytensor.graph.basic import Constant, Variable
 
 from pmhmm.inputs.probabilities import element, first_where
-from pmhmm.inputs.probe import known_shape, trial_values
-from pmhmm.ops.checks import require
-from pmhmm.ops.layout import Tensor, joined, lengths
+from pmhmm.inputs.trial_values import known_shape, trial_values
+from pmhmm.ops.graphs.checks import require
+from pmhmm.ops.graphs.layout import Tensor, joined, lengths
 
 GAP = np.iinfo("int64").min
 NONE_MISSING = pt.constant(np.zeros(1, "bool"))

@@ -7,9 +7,9 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Constant
 
 from pmhmm.inputs.probabilities import as_floats, element, first_where
-from pmhmm.inputs.probe import is_fixed, trial_values
-from pmhmm.ops.checks import Rule
-from pmhmm.ops.layout import Tensor
+from pmhmm.inputs.trial_values import is_fixed, trial_values
+from pmhmm.ops.graphs.checks import Rule
+from pmhmm.ops.graphs.layout import Tensor
 
 
 class _Bounds(NamedTuple):

@@ -6,11 +6,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pmhmm.inputs.probe import is_fixed, known_shape, trial_values
-from pmhmm.kernels.compilation import run
-from pmhmm.kernels.stationary import stationary
-from pmhmm.ops.checks import Rule
-from pmhmm.ops.layout import Tensor
+from pmhmm.inputs.trial_values import is_fixed, known_shape, trial_values
+from pmhmm.kernels.numerics.stationary import stationary
+from pmhmm.kernels.runtime.compilation import run
+from pmhmm.ops.graphs.checks import Rule
+from pmhmm.ops.graphs.layout import Tensor
 from pmhmm.ops.logistic import logistic_check
 
 _TOLERANCE = 1e-5 + 1e-8  # as `isclose`, which PyMC uses for the same check

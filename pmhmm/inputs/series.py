@@ -7,8 +7,8 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
-from pmhmm.inputs.probe import trial_values
-from pmhmm.ops.layout import Tensor
+from pmhmm.inputs.trial_values import trial_values
+from pmhmm.ops.graphs.layout import Tensor
 
 #: The codes of data that are not in long format. It broadcasts over time.
 ONE_SERIES = pt.constant(np.zeros(1, "int64"))

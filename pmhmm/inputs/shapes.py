@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_shape
 from pytensor.graph.basic import Constant, Variable
 
-from pmhmm.inputs.probe import KnownShape, known
-from pmhmm.kernels.panel import SIZE_LIMIT
-from pmhmm.ops.checks import require
-from pmhmm.ops.layout import Shape, Tensor, broadcast, lengths, static
+from pmhmm.inputs.trial_values import KnownShape, known
+from pmhmm.kernels.recursions.panel import SIZE_LIMIT
+from pmhmm.ops.graphs.checks import require
+from pmhmm.ops.graphs.layout import Shape, Tensor, broadcast, lengths, static
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import pandas as pd
 from pytensor.graph.basic import Variable
 
 from pmhmm.inputs.probabilities import element, first_where
-from pmhmm.inputs.probe import current_value, known_shape
 from pmhmm.inputs.series import read_series
-from pmhmm.ops.layout import Tensor
+from pmhmm.inputs.trial_values import current_value, known_shape
+from pmhmm.ops.graphs.layout import Tensor
 
 
 def as_times(value: Any) -> np.ndarray:

@@ -9,15 +9,23 @@ import pytensor.tensor as pt
 from pytensor import config
 from pytensor.graph.basic import Apply
 
-from pmhmm.kernels.decode import decode
-from pmhmm.kernels.simulate import simulate
-from pmhmm.kernels.structure import Structure, dimensions, general
-from pmhmm.ops.checks import Rule, obeying, require
-from pmhmm.ops.fused import NO_WEIGHTS
-from pmhmm.ops.kernel_op import KernelOp
-from pmhmm.ops.layout import Shape, Tensor, broadcast, expanded, flatten_leading, lengths, positions
+from pmhmm.kernels.chains.structure import Structure, dimensions, general
+from pmhmm.kernels.recursions.decoding import sample_paths
+from pmhmm.kernels.recursions.simulation import simulate
+from pmhmm.ops.base.kernel_op import KernelOp
+from pmhmm.ops.base.value_and_gradient import NO_WEIGHTS
+from pmhmm.ops.graphs.checks import Rule, require, with_parameter_checks
+from pmhmm.ops.graphs.gradient_guard import guard_gradient
+from pmhmm.ops.graphs.layout import (
+    Shape,
+    Tensor,
+    broadcast,
+    expanded,
+    flatten_leading,
+    lengths,
+    positions,
+)
 from pmhmm.ops.likelihood import Likelihood
-from pmhmm.ops.zeros import keeping_zeros
 
 
 class Panel(NamedTuple):
@@ -42,10 +50,10 @@ class Simulate(KernelOp):
         return [shapes[-1]]
 
 
-class Decode(KernelOp):
+class SamplePaths(KernelOp):
     """Log densities, a panel and (R,) uniform numbers to (S,) log-likelihoods and (R,) states."""
 
-    kernel = decode
+    kernel = sample_paths
     input_dtypes = ("float64", *Simulate.input_dtypes)
 
     def output_types(self, *inputs: Tensor) -> list[pt.TensorType]:
@@ -111,10 +119,10 @@ class Chain:
 
     def logp(self, log_emission: Tensor, shape: Shape) -> Tensor:
         """Return log p(y), shape (...), from log densities that broadcast to (K, ..., T)."""
-        densities = self.densities(keeping_zeros(log_emission), shape)
+        densities = self.densities(guard_gradient(log_emission), shape)
         inputs = (densities, *self.panel(shape), NO_WEIGHTS)
         logp = Likelihood(self.structure)(*inputs).reshape((*shape[:-1], -1)).sum(axis=-1)
-        return obeying(logp.astype(config.floatX), self.rules, is_logp=True)
+        return with_parameter_checks(logp.astype(config.floatX), self.rules, is_logp=True)
 
     def without_start_rules(self) -> "Chain":
         """Return the chain for uses that never read `init`, such as a forecast."""
@@ -123,7 +131,7 @@ class Chain:
     def checked_panel(self, shape: Shape) -> Panel:
         """Like `panel`, and a broken rule is an error."""
         panel = self.panel(shape)
-        return panel._replace(table=obeying(panel.table, self.rules, is_logp=False))
+        return panel._replace(table=with_parameter_checks(panel.table, self.rules, is_logp=False))
 
 
 def simulated_path(structure: Structure, panel: Panel, uniforms: Tensor, shape: Shape) -> Tensor:
@@ -135,5 +143,5 @@ def path_given(
     structure: Structure, log_emission: Tensor, panel: Panel, uniforms: Tensor, shape: Shape
 ) -> Tensor:
     """Like `simulated_path`, given log densities (K, R) that rule some states out."""
-    logp, path = Decode(general(structure))(log_emission, *panel, uniforms.ravel())
+    logp, path = SamplePaths(general(structure))(log_emission, *panel, uniforms.ravel())
     return require(path, logp > -np.inf, "The chain cannot take the known states.").reshape(shape)

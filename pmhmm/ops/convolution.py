@@ -9,12 +9,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
-from pmhmm.kernels.convolution import log_convolution
-from pmhmm.kernels.panel import SIZE_LIMIT
-from pmhmm.ops.checks import require
-from pmhmm.ops.fused import NO_WEIGHTS, ValueOp
-from pmhmm.ops.kernel_op import GradientOp, KernelOp
-from pmhmm.ops.layout import Tensor, flatten_leading, lengths, positions, static
+from pmhmm.kernels.numerics.convolution import log_convolution
+from pmhmm.kernels.recursions.panel import SIZE_LIMIT
+from pmhmm.ops.base.kernel_op import GradientOp, KernelOp
+from pmhmm.ops.base.value_and_gradient import NO_WEIGHTS, ValueOp
+from pmhmm.ops.graphs.checks import require
+from pmhmm.ops.graphs.layout import Tensor, flatten_leading, lengths, positions, static
 from pmhmm.ops.survival import safe_log
 
 LARGEST_COUNT = 10_000_000

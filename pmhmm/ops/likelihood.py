@@ -5,9 +5,9 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
-from pmhmm.kernels.likelihood import log_likelihood
-from pmhmm.ops.fused import ValueOp
-from pmhmm.ops.kernel_op import GradientOp, KernelOp
+from pmhmm.kernels.recursions.likelihood import log_likelihood
+from pmhmm.ops.base.kernel_op import GradientOp, KernelOp
+from pmhmm.ops.base.value_and_gradient import ValueOp
 
 
 class _Forward(KernelOp):

@@ -8,9 +8,9 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
-from pmhmm.kernels import logistic
-from pmhmm.ops.kernel_op import GradientOp, KernelOp
-from pmhmm.ops.layout import Tensor
+from pmhmm.kernels.numerics import logistic
+from pmhmm.ops.base.kernel_op import GradientOp, KernelOp
+from pmhmm.ops.graphs.layout import Tensor
 
 
 class LogisticRows(KernelOp):

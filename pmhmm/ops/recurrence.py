@@ -5,8 +5,8 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pmhmm.kernels.recurrence import recurrence
-from pmhmm.ops.kernel_op import KernelOp
+from pmhmm.kernels.numerics.recurrence import recurrence
+from pmhmm.ops.base.kernel_op import KernelOp
 
 
 class Recurrence(KernelOp):

@@ -5,9 +5,9 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
-from pmhmm.kernels import stationary as kernels
-from pmhmm.ops.kernel_op import GradientOp, KernelOp
-from pmhmm.ops.layout import flatten_leading
+from pmhmm.kernels.numerics import stationary as kernels
+from pmhmm.ops.base.kernel_op import GradientOp, KernelOp
+from pmhmm.ops.graphs.layout import flatten_leading
 
 
 class Stationary(KernelOp):

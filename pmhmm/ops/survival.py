@@ -6,10 +6,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pmhmm.kernels import survival as kernels
-from pmhmm.ops.kernel_op import GradientOp, KernelOp
-from pmhmm.ops.layout import Tensor, flatten_leading, lengths
-from pmhmm.ops.zeros import keeping_zeros
+from pmhmm.kernels.numerics import survival as kernels
+from pmhmm.ops.base.kernel_op import GradientOp, KernelOp
+from pmhmm.ops.graphs.gradient_guard import guard_gradient
+from pmhmm.ops.graphs.layout import Tensor, flatten_leading, lengths
 
 
 class LogSurvival(KernelOp):
@@ -31,7 +31,7 @@ class LogSurvivalGradient(GradientOp):
 
 def log_survival(log_mass: Tensor) -> Tensor:
     """Return log Σ exp(`log_mass[..., r:]`) for each r."""
-    return LogSurvival()(flatten_leading(keeping_zeros(log_mass), 1)).reshape(lengths(log_mass))
+    return LogSurvival()(flatten_leading(guard_gradient(log_mass), 1)).reshape(lengths(log_mass))
 
 
 def log_total(log_mass: Tensor) -> Tensor:

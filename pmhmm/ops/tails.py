@@ -7,9 +7,9 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 
-from pmhmm.kernels import fractions
-from pmhmm.ops.kernel_op import KernelOp
-from pmhmm.ops.layout import Tensor, broadcast, expanded, joined, lengths
+from pmhmm.kernels.numerics import continued_fractions
+from pmhmm.ops.base.kernel_op import KernelOp
+from pmhmm.ops.graphs.layout import Tensor, broadcast, expanded, joined, lengths
 
 
 class Tail(NamedTuple):
@@ -22,7 +22,7 @@ class Tail(NamedTuple):
 class Fractions(KernelOp):
     """Inputs and outputs are those of `kernels.fractions.log_fractions`."""
 
-    kernel = fractions.log_fractions
+    kernel = continued_fractions.log_fractions
     input_dtypes = ("int64", "float64")
     default_output = 0
 
@@ -58,7 +58,7 @@ def beta_tail(a: Tensor, b: Tensor, x: Tensor) -> Tail:
     x = pt.switch(is_inside, x, pt.switch(is_lower, 1e-9, 1 - 1e-9))
     log = a * pt.log(x) + b * pt.log1p(-x) + pt.gammaln(a + b) - pt.gammaln(a) - pt.gammaln(b)
     a, b, x = (pt.switch(is_lower, *pair) for pair in ((a, b), (b, a), (x, 1 - x)))
-    log = log - pt.log(a) + _log_fraction(fractions.BETA, a, b, x)
+    log = log - pt.log(a) + _log_fraction(continued_fractions.BETA, a, b, x)
     return Tail(pt.switch(is_inside, log, -np.inf), is_lower)
 
 
@@ -66,7 +66,7 @@ def gamma_tail(shape: Tensor, rate: Tensor, x: Tensor) -> Tail:
     """Of Gamma(shape, rate)."""
     scaled = pt.switch(x > 0, x * rate, 1e-9)
     is_lower = scaled < shape + 0.5  # at shape + 1 the lower fraction would divide by 0
-    kind = pt.switch(is_lower, fractions.LOWER_GAMMA, fractions.UPPER_GAMMA)
+    kind = pt.switch(is_lower, continued_fractions.LOWER_GAMMA, continued_fractions.UPPER_GAMMA)
     log = shape * pt.log(scaled) - scaled - pt.gammaln(shape)
     log = log - pt.log(pt.switch(is_lower, shape, scaled)) + _log_fraction(kind, shape, 1.0, scaled)
     return Tail(pt.switch(x > 0, log, -np.inf), is_lower)

@@ -6,9 +6,9 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
-from pmhmm.kernels import uniformisation as kernels
-from pmhmm.ops.kernel_op import GradientOp, KernelOp
-from pmhmm.ops.layout import Tensor, broadcast, expanded, flatten_leading, lengths
+from pmhmm.kernels.numerics import uniformisation as kernels
+from pmhmm.ops.base.kernel_op import GradientOp, KernelOp
+from pmhmm.ops.graphs.layout import Tensor, broadcast, expanded, flatten_leading, lengths
 
 
 class Exponentials(KernelOp):

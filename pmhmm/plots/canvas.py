@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmhmm.posterior.axes import Axes
-from pmhmm.posterior.fit import Fit
+from pmhmm.posterior.binding.axes import Axes
+from pmhmm.posterior.binding.fit import Fit
 
 #: Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
 _MARKERS = "os^Dv<>P"
-_LEAST_VISIBLE = 0.005
 MODEL, DATA = _COLOURS[0], "#444444"
 
 Select = Mapping[str, Any] | None
@@ -42,14 +41,8 @@ def state_marker(state: int) -> str:
 def state_names(axis: Axes) -> list[str]:
     """Return the legend's text for each state or regime."""
     kind = "regime" if axis.dims == ("regime",) else "state"
-    labels = axis.coords[axis.dims[0]][1]
+    labels = axis.labels(axis.dims[0])
     return [label if isinstance(label, str) else f"{kind} {label}" for label in labels]
-
-
-def states_in_use(probabilities: Any) -> int:
-    """Return how many to draw of states that are counts: up to the last likely one, of (..., K)."""
-    is_visible = np.asarray(probabilities) > _LEAST_VISIBLE
-    return int(np.nonzero(is_visible)[-1].max(initial=0)) + 1
 
 
 def new_axes(ax: Any, size: tuple[float, float] = (9, 3.6), columns: int = 1) -> Any:
@@ -135,7 +128,7 @@ class OneSeries(NamedTuple):
                 raise ValueError(
                     f"select has {dim!r}, but the dims to choose from are {axes.dims}."
                 )
-            labels = list(axes.coords[dim][1])
+            labels = list(axes.labels(dim))
             if label not in labels:
                 raise ValueError(f"select has {dim}={label!r}, which is not among its labels.")
             places[dim] = labels.index(label)
@@ -155,13 +148,13 @@ class OneSeries(NamedTuple):
     @property
     def times(self) -> np.ndarray:
         """Its time labels."""
-        return drawable(self.fit.times[1][self.rows])
+        return drawable(self.fit.times[self.rows])
 
     @property
     def values(self) -> np.ndarray:
         """Its data, NaN at gaps."""
         fit = self.fit
-        marked = np.where(fit.inexact, np.nan, fit.observations[0])
+        marked = np.where(fit.inexact, np.nan, fit.observations.values)
         return self.cut(fit.labelled(marked, fit.axes + fit.event_axes, fit.name, False)).values
 
 

@@ -1,28 +1,41 @@
 """Pictures of the hidden chain."""
 
-from typing import Any, Unpack
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+import pymc as pm
 
-from pmhmm.distributions.counts.carrying import CarryingParts
 from pmhmm.plots import canvas
 from pmhmm.plots.canvas import OneSeries, Select
-from pmhmm.posterior.arguments import Source, public
-from pmhmm.posterior.fit import Fit
-from pmhmm.posterior.long_run import LongRun, long_run_of, stay_lengths
+from pmhmm.posterior.binding.arguments import Source, public
+from pmhmm.posterior.families.base.analysis import Analysis
+from pmhmm.posterior.families.base.long_run import LongRun
+from pmhmm.posterior.families.selection import analyse
+from pmhmm.posterior.implied.long_run import long_run_of, stay_lengths
 
 _MOST_LABELLED = 10
 
 
-def _states_in_use(chain: LongRun) -> int:
-    if not isinstance(chain.fit.parts, CarryingParts):
-        return chain.count
-    return canvas.states_in_use([chain.at(n).occupancy.T for n in chain.fit.draws.spread(20)])
+def _states_in_use(analysis: Analysis, chain: LongRun) -> int:
+    numbers = chain.fit.draws.spread(20)
+    return analysis.states.worth_drawing(
+        chain.count, lambda: [chain.at(n).occupancy.T for n in numbers]
+    )
 
 
 @public
 def plot_transitions(
-    idata: Any, *, select: Select = None, ax: Any = None, **source: Unpack[Source]
+    idata: Any,
+    *,
+    select: Select = None,
+    ax: Any = None,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    observed: Any = None,
+    data: Mapping[str, Any] | None = None,
+    series: Any = None,
+    progressbar: bool = True,
 ) -> Any:
     """Draw the transition matrix's posterior mean and sd. One that varies is averaged over time.
 
@@ -33,8 +46,10 @@ def plot_transitions(
         The series to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
-    fit = Fit(idata, False, **source)
-    one, chain = OneSeries.of(fit, select), long_run_of(fit)
+    source = Source(model, var_name, observed, data, series, progressbar)
+    analysis = analyse("plot_transitions", idata, source, for_data=False)
+    fit = analysis.fit
+    one, chain = OneSeries.of(fit, select), long_run_of(analysis)
     pairs = chain.state_axis + chain.state_axis.renamed("_next")
 
     def matrix(number: int) -> np.ndarray:
@@ -44,11 +59,13 @@ def plot_transitions(
     matrices = fit.stack(
         matrix if chain.axes.dims else lambda number: chain.between_states(number)[0]
     )
-    count = _states_in_use(chain)
+    count = _states_in_use(analysis, chain)
     matrices, names = matrices[:, :count, :count], canvas.state_names(chain.state_axis)[:count]
     mean, sd, ax = matrices.mean(axis=0), matrices.std(axis=0), canvas.new_axes(ax, (5.2, 4.2))
     style: dict[str, Any] = {"vmax": 1}
-    if "g" in chain.state_axis.coords and np.ptp(np.diff(g := fit.points(0))) < 1e-6 * np.ptp(g):
+    if "g" in chain.state_axis.coords and np.ptp(
+        np.diff(g := chain.state_axis.labels("g"))
+    ) < 1e-6 * np.ptp(g):
         low, high = 1.5 * g[0] - 0.5 * g[1], 1.5 * g[-1] - 0.5 * g[-2]
         style = {"extent": (low, high, high, low)}
     ax.figure.colorbar(ax.imshow(mean, cmap="Blues", vmin=0, **style), ax=ax, label="probability")
@@ -70,7 +87,12 @@ def plot_dwell(
     *,
     select: Select = None,
     ax: Any = None,
-    **source: Unpack[Source],
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    observed: Any = None,
+    data: Mapping[str, Any] | None = None,
+    series: Any = None,
+    progressbar: bool = True,
 ) -> Any:
     """Draw each state's dwell law and its 90% band, against the geometric law of the same mean.
 
@@ -85,12 +107,12 @@ def plot_dwell(
         The series to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
-    fit = Fit(idata, False, **source)
-    if fit.is_gridded and not fit.has_regimes:
-        raise ValueError(f"{fit.name!r} has a continuous state and no regimes, so it never stays.")
-    one, chain = OneSeries.of(fit, select), long_run_of(fit)
+    source = Source(model, var_name, observed, data, series, progressbar)
+    analysis = analyse("plot_dwell", idata, source, for_data=False)
+    fit = analysis.fit
+    one, chain = OneSeries.of(fit, select), long_run_of(analysis)
     stays = canvas.over_draws(fit, one.cut(stay_lengths(chain, None)))
-    count = _states_in_use(chain)
+    count = _states_in_use(analysis, chain)
     means = np.median(stays.reshape(-1, chain.count), axis=0)[:count]
     longest = int(np.clip(3 * means.max(), 10, 200)) if longest is None else longest
     laws = canvas.over_draws(fit, one.cut(stay_lengths(chain, longest)))

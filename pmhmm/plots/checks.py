@@ -1,18 +1,19 @@
 """Pictures that hold the model against the data."""
 
-from typing import Any, Unpack
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+import pymc as pm
 import scipy
 
 from pmhmm.plots import canvas
 from pmhmm.plots.canvas import OneSeries, Select
-from pmhmm.posterior.arguments import Source, positive, public
-from pmhmm.posterior.fit import Fit
-from pmhmm.posterior.mixing import by_state
-from pmhmm.posterior.moments import correlations
-from pmhmm.posterior.pointwise import residuals
-from pmhmm.posterior.states import smoother
+from pmhmm.posterior.binding.arguments import Source, positive, public
+from pmhmm.posterior.checking.residuals import residuals
+from pmhmm.posterior.emissions.mixtures import by_state
+from pmhmm.posterior.families.selection import analyse
+from pmhmm.posterior.implied.moments import correlations
 
 _MOST_POINTS = 200
 _MOST_DRAWS = 100  # more would not change a curve visibly
@@ -32,7 +33,7 @@ def sample_acf(values: np.ndarray, lags: int) -> np.ndarray:
 def _weighted_densities(one: OneSeries, grid: np.ndarray) -> np.ndarray:
     """Return (K, points): each state's density, times its share of this series' observations."""
     fit = one.fit
-    present, smoothed = ~np.isnan(one.values), smoother(fit)
+    present = ~np.isnan(one.values)
     logp = by_state(fit.graph, fit.parts, "each logp", 1 + len(fit.axes.dims))
     varies = set(fit.parts.emission.at_one_value(fit.one_observation).type.shape[1:]) != {1}
     shape = (*(fit.axes.shape if varies else [1] * len(fit.axes.dims)), *fit.event_axes.shape)
@@ -42,7 +43,11 @@ def _weighted_densities(one: OneSeries, grid: np.ndarray) -> np.ndarray:
     numbers = fit.draws.spread(_MOST_DRAWS)
     total = np.zeros((fit.states, len(grid)))
     for number in numbers:
-        weights = smoothed(number).reshape(-1, *fit.axes.shape)[at] * present / present.sum()
+        weights = (
+            fit.likelihood(number).smoothed.reshape(-1, *fit.axes.shape)[at]
+            * present
+            / present.sum()
+        )
         density = np.broadcast_to(
             np.exp(logp(number, points)[channel]), (*total.shape, *fit.axes.shape)
         )
@@ -57,7 +62,12 @@ def plot_emissions(
     bins: Any = "auto",
     select: Select = None,
     ax: Any = None,
-    **source: Unpack[Source],
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    observed: Any = None,
+    data: Mapping[str, Any] | None = None,
+    series: Any = None,
+    progressbar: bool = True,
 ) -> Any:
     """Draw each state's density, weighted by its share of the data, over their histogram.
 
@@ -72,7 +82,9 @@ def plot_emissions(
         The series and channel to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
-    fit = Fit(idata, **source)
+    source = Source(model, var_name, observed, data, series, progressbar)
+    analysis = analyse("plot_emissions", idata, source)
+    fit = analysis.fit
     if not fit.support.is_by_number:
         raise ValueError("this needs an emission of single numbers, not of vectors.")
     one = OneSeries.of(fit, select)
@@ -87,10 +99,10 @@ def plot_emissions(
             bins = np.arange(low - 0.5, high + 1)
     densities, ax = _weighted_densities(one, grid), canvas.new_axes(ax, (7, 3.8))
     ax.hist(values, bins, density=True, color="#DDDDDD", edgecolor="white", label="data")
-    styles = zip(canvas.state_colours(fit.states), canvas.state_names(fit.state_axis), strict=True)
-    for k, (colour, name) in enumerate(
-        styles if fit.parts.dynamics.labelled and not fit.is_gridded else ()
-    ):
+    styles = zip(
+        canvas.state_colours(fit.states), canvas.state_names(analysis.states.axis), strict=True
+    )
+    for k, (colour, name) in enumerate(styles if analysis.states.are_regimes else ()):
         marker = canvas.state_marker(k) if discrete and len(grid) < 70 else None
         ax.plot(grid, densities[k], color=colour, marker=marker, markersize=4, label=name)
     ax.plot(grid, densities.sum(axis=0), "--", color=canvas.DATA, linewidth=1, label="total")
@@ -117,7 +129,12 @@ def plot_residuals(
     select: Select = None,
     random_seed: Any = None,
     ax: Any = None,
-    **source: Unpack[Source],
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    observed: Any = None,
+    data: Mapping[str, Any] | None = None,
+    series: Any = None,
+    progressbar: bool = True,
 ) -> Any:
     """Draw the pseudo-residuals' normal QQ plot and autocorrelations, with pointwise 95% bands.
 
@@ -132,11 +149,15 @@ def plot_residuals(
     random_seed : int or Generator, optional
     ax : two matplotlib Axes, optional
     """
+    source = Source(model, var_name, observed, data, series, progressbar)
     if ax is not None and np.size(ax) != 2:
         raise ValueError("ax must be two axes, for the QQ plot and the autocorrelations.")
-    fit, lags = Fit(idata, **source), positive("lags", lags)
+    analysis = analyse("plot_residuals", idata, source)
+    fit, lags = analysis.fit, positive("lags", lags)
     scores = (
-        OneSeries.of(fit, select).cut(residuals(fit, kind, "randomised", True, random_seed)).values
+        OneSeries.of(fit, select)
+        .cut(residuals(analysis, kind, "randomised", True, random_seed))
+        .values
     )
     scores = np.where(np.isinf(scores), np.sign(scores) * 8.3, scores)  # where a cdf rounds to 1
     ranked = np.sort(scores[~np.isnan(scores)])
@@ -158,7 +179,17 @@ def plot_residuals(
 
 @public
 def plot_acf(
-    idata: Any, lags: int = 20, *, select: Select = None, ax: Any = None, **source: Unpack[Source]
+    idata: Any,
+    lags: int = 20,
+    *,
+    select: Select = None,
+    ax: Any = None,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    observed: Any = None,
+    data: Mapping[str, Any] | None = None,
+    series: Any = None,
+    progressbar: bool = True,
 ) -> Any:
     """Draw the model's autocorrelations, with their 90% posterior band, against the sample's.
 
@@ -170,9 +201,11 @@ def plot_acf(
         The series and channel to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
-    fit = Fit(idata, False, **source)
+    source = Source(model, var_name, observed, data, series, progressbar)
+    analysis = analyse("plot_acf", idata, source, for_data=False)
+    fit = analysis.fit
     one, at = OneSeries.of(fit, select), np.arange(1, positive("lags", lags) + 1)
-    implied = canvas.over_draws(fit, one.cut(correlations(fit, at.tolist(), partial=False)))
+    implied = canvas.over_draws(fit, one.cut(correlations(analysis, at.tolist(), partial=False)))
     low, middle, high = np.quantile(implied, [0.05, 0.5, 0.95], axis=0)
     ax = canvas.new_axes(ax, (7, 3.6))
     _draw_sample_acf(ax, one.values, min(lags, len(one.values) - 1), "sample")

@@ -1,21 +1,20 @@
 """Pictures over time: the decoded series and its forecast."""
 
-from collections.abc import Sequence
-from typing import Any, Unpack
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import pymc as pm
 
-from pmhmm.distributions.counts.carrying import CarryingParts
-from pmhmm.distributions.counts.driven import DrivenParts
 from pmhmm.plots import canvas
 from pmhmm.plots.canvas import OneSeries, Select
-from pmhmm.plots.paths import draw_bands
-from pmhmm.posterior.arguments import Source, public
-from pmhmm.posterior.fit import Fit
-from pmhmm.posterior.forecasting import draw_paths, future_of
-from pmhmm.posterior.paths import path_of
-from pmhmm.posterior.predicting import Predictive
-from pmhmm.posterior.states import probabilities
+from pmhmm.plots.continuous_state import draw_bands
+from pmhmm.posterior.binding.arguments import Source, public
+from pmhmm.posterior.decoding.continuous_state import path_of
+from pmhmm.posterior.decoding.states import probabilities
+from pmhmm.posterior.families.selection import analyse
+from pmhmm.posterior.forecasting.paths import draw_paths, forecaster_of
+from pmhmm.posterior.forecasting.predictive import quantiles_of
 
 _BAND_HEIGHT = 0.16  # of the axes
 
@@ -27,7 +26,12 @@ def plot_states(
     kind: str = "smoothed",
     select: Select = None,
     ax: Any = None,
-    **source: Unpack[Source],
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    observed: Any = None,
+    data: Mapping[str, Any] | None = None,
+    series: Any = None,
+    progressbar: bool = True,
 ) -> Any:
     """Draw the series coloured by its most probable state, over a band of state probabilities.
 
@@ -41,19 +45,23 @@ def plot_states(
         The series and channel to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
-    fit = Fit(idata, **source)
+    source = Source(model, var_name, observed, data, series, progressbar)
+    analysis = analyse("plot_states", idata, source)
+    fit = analysis.fit
     one = OneSeries.of(fit, select)
-    if fit.is_gridded:
-        ax = draw_bands(one, path_of, kind, (0.5, 0.9), ax)
+    if analysis.can("latent_path"):
+        ax = draw_bands(analysis, one, path_of, kind, (0.5, 0.9), ax)
         ax.set_ylabel(f"state of {fit.name}")
         canvas.legend_above(ax)
         return ax
-    weights = one.cut(probabilities(fit, kind, average=True)).values
+    weights = one.cut(probabilities(analysis, kind, average=True)).values
     times, values, ax = one.times, one.values, canvas.new_axes(ax)
     ax.plot(times, values, color="#BBBBBB", linewidth=0.8, zorder=1)
     size, tops = np.clip(2500 / len(times), 2, 24), _BAND_HEIGHT * weights.cumsum(axis=1)
-    shown = canvas.states_in_use(weights) if isinstance(fit.parts, CarryingParts) else fit.states
-    styles = zip(canvas.state_colours(shown), canvas.state_names(fit.state_axis), strict=False)
+    shown = analysis.states.worth_drawing(fit.states, lambda: weights)
+    styles = zip(
+        canvas.state_colours(shown), canvas.state_names(analysis.states.axis), strict=False
+    )
     for k, (colour, name) in enumerate(styles):
         own = (weights.argmax(axis=1) == k) & ~np.isnan(weights[:, 0])
         ax.scatter(
@@ -77,7 +85,7 @@ def plot_states(
     )
     ax.margins(x=0.01)
     ax.set_ylabel(fit.name)
-    canvas.label_time(ax, times, fit.times[0])
+    canvas.label_time(ax, times, fit.times.name)
     canvas.legend_above(ax, marker_scale=np.sqrt(24 / size))
     return ax
 
@@ -92,7 +100,12 @@ def plot_forecast(
     select: Select = None,
     random_seed: Any = None,
     ax: Any = None,
-    **source: Unpack[Source],
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    observed: Any = None,
+    data: Mapping[str, Any] | None = None,
+    series: Any = None,
+    progressbar: bool = True,
 ) -> Any:
     """Draw the end of the series, and a fan of forecast intervals around the median.
 
@@ -111,21 +124,20 @@ def plot_forecast(
     random_seed : int or Generator, optional
     ax : matplotlib Axes, optional
     """
-    (widths, tails), future = canvas.tails_of(levels), future_of(idata, steps, source)
-    fit = future.fit
+    source = Source(model, var_name, observed, data, series, progressbar)
+    widths, tails = canvas.tails_of(levels)
+    analysis, forecaster = forecaster_of("plot_forecast", idata, steps, source)
+    fit, future = analysis.fit, forecaster.future
     one = OneSeries.of(fit, select)
-    is_exact = future.has_exact_emission or (
-        isinstance(fit.parts, DrivenParts) and len(fit.draws) == 1
-    )
-    if fit.parts.emission.has_cdf and is_exact:
-        quantiles = one.cut(Predictive(future)._quantile(tails), is_future=True).values
+    if fit.parts.emission.has_cdf and forecaster.has_quick_laws:
+        quantiles = one.cut(quantiles_of(forecaster.laws(), tails), is_future=True).values
     elif len(fit.draws) > 1:
-        paths = one.cut(draw_paths(future, random_seed)[fit.name], is_future=True)
+        paths = one.cut(draw_paths(analysis, forecaster, random_seed)[fit.name], is_future=True)
         quantiles = np.quantile(canvas.over_draws(fit, paths), tails, axis=0)
     else:
         raise ValueError("this forecast has no exact cdf, so a fan needs many draws.")
 
-    name, past = fit.times[0], one.times
+    name, past = fit.times.name, one.times
     labels = future.axes.coords.get(name)
     if labels is None or name == "step":
         name, past = "time", np.arange(len(past))

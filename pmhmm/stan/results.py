@@ -7,9 +7,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pmhmm._compat import set_group
-from pmhmm.inputs.errors import blaming
-from pmhmm.inputs.probe import known_shape
+from pmhmm._compat.versions import set_group
+from pmhmm.inputs.errors import errors_named_after
+from pmhmm.inputs.trial_values import known_shape
 
 Arrays = dict[str, np.ndarray]  # each (chain, draw, ...)
 
@@ -48,7 +48,7 @@ def to_arviz(
     """
     import arviz as az  # slow to import, and only needed here
 
-    with blaming("to_arviz"):
+    with errors_named_after("to_arviz"):
         draws = _renamed(_read(fit), rename or {})
         statistics: Arrays = {
             name: draws.pop(column).astype(kind)

@@ -7,9 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmhmm.inputs.probabilities import as_floats, element, first_where, probability_rule
-from pmhmm.inputs.probe import is_fixed, known_shape, trial_values
-from pmhmm.ops.checks import Rule
-from pmhmm.ops.layout import Tensor, joined, lengths
+from pmhmm.inputs.trial_values import is_fixed, known_shape, trial_values
+from pmhmm.ops.graphs.checks import Rule
+from pmhmm.ops.graphs.layout import Tensor, joined, lengths
 
 
 def entry_rule(tensor: Tensor, name: str, holds: Callable[[Any], Any], rule: str) -> Rule:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.inputs.errors import blaming
+from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.probabilities import as_floats, element, first_where
-from pmhmm.inputs.probe import known_shape, trial_values
-from pmhmm.ops.checks import Rule, obeying
-from pmhmm.ops.layout import Tensor, lengths
+from pmhmm.inputs.trial_values import known_shape, trial_values
+from pmhmm.ops.graphs.checks import Rule, with_parameter_checks
+from pmhmm.ops.graphs.layout import Tensor, lengths
 from pmhmm.transitions.arguments import (
     aligned,
     entry_rule,
@@ -46,7 +46,7 @@ def reversible(weights: Any, *, packed: bool | None = None) -> Tensor:
     array([[0.75, 0.25],
            [0.2 , 0.8 ]])
     """
-    with blaming("reversible"):
+    with errors_named_after("reversible"):
         weights = as_floats(weights, "weights")
         shape, rules = known_shape(weights), [non_negative(weights, "weights")]
         is_square = len(shape) > 1 and (None in shape[-2:] or shape[-1] == shape[-2])
@@ -58,7 +58,7 @@ def reversible(weights: Any, *, packed: bool | None = None) -> Tensor:
             raise ValueError(f"weights has shape {shape}, but must be square, (..., K, K).")
         sums = weights.sum(axis=-1)
         rules.append(entry_rule(sums, "row sum", lambda x: x > 0, "a positive weight in each row"))
-    return obeying(weights / sums[..., None], rules, is_logp=True)
+    return with_parameter_checks(weights / sums[..., None], rules, is_logp=True)
 
 
 def _unpacked(weights: Tensor) -> Tensor:
@@ -116,11 +116,13 @@ def dar(rho: Any, marginal: Any, weights: Any = None) -> Tensor:
     array([[0.6, 0.4],
            [0.1, 0.9]])
     """
-    with blaming("dar"):
+    with errors_named_after("dar"):
         rho = as_floats(rho, "rho")
         marginal, rules = simplex(marginal, "marginal", "state")
         rules.append(entry_rule(rho, "rho", lambda x: (x >= 0) & (x <= 1), "0 <= rho <= 1"))
         rho, marginal = aligned(rho=(rho, 0), marginal=(marginal, 1))
         copy, stay = rho[..., None, None], identity(lengths(marginal)[-1])
-        P = obeying(copy * stay + (1 - copy) * marginal[..., None, :], rules, is_logp=True)
+        P = with_parameter_checks(
+            copy * stay + (1 - copy) * marginal[..., None, :], rules, is_logp=True
+        )
         return P if weights is None else mtd(P[..., None, :, :], weights)

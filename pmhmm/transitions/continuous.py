@@ -6,13 +6,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
-from pmhmm.inputs.errors import blaming
+from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.probabilities import as_floats, element, first_where
-from pmhmm.inputs.probe import current_value, known_shape, trial_values
 from pmhmm.inputs.times import gaps_between, read_gaps, read_labels
-from pmhmm.kernels.uniformisation import SQUARINGS
-from pmhmm.ops.checks import Rule, obeying
-from pmhmm.ops.layout import Tensor, lengths
+from pmhmm.inputs.trial_values import current_value, known_shape, trial_values
+from pmhmm.kernels.numerics.uniformisation import SQUARINGS
+from pmhmm.ops.graphs.checks import Rule, with_parameter_checks
+from pmhmm.ops.graphs.layout import Tensor, lengths
 from pmhmm.ops.uniformisation import exponentials
 from pmhmm.transitions.arguments import aligned, identity, non_negative, with_diagonal
 
@@ -57,7 +57,7 @@ def continuous_time(
     array([[0.25, 0.75],
            [0.  , 1.  ]])
     """
-    with blaming("continuous_time"):
+    with errors_named_after("continuous_time"):
         if (dt is None) == (times is None):
             raise TypeError("pass either the gaps, `dt`, or `times`.")
         Q, rules = _generator(Q)
@@ -68,7 +68,7 @@ def continuous_time(
     P = exponentials(Q, dt)
     # The other rules also leave NaN when broken. They say more, and later rules are tested first.
     in_range = Rule(~pt.isnan(P[..., 0, 0]), f"a rate of leaving times dt < 2**{SQUARINGS}")
-    return obeying(P, [in_range, *rules], is_logp=True)
+    return with_parameter_checks(P, [in_range, *rules], is_logp=True)
 
 
 def gaps(times: Any, *, unit: Any = None, series: Any = None) -> np.ndarray:
@@ -90,7 +90,7 @@ def gaps(times: Any, *, unit: Any = None, series: Any = None) -> np.ndarray:
     >>> pmhmm.transitions.gaps([0, 2.5, 3, 0, 4], series=list("aaabb"))
     array([1. , 2.5, 0.5, 1. , 4. ])
     """
-    with blaming("gaps"):
+    with errors_named_after("gaps"):
         return gaps_between(times, unit, series)
 
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.inputs.errors import blaming
+from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.probabilities import as_floats
-from pmhmm.inputs.probe import known_shape
-from pmhmm.ops.checks import Rule, obeying
-from pmhmm.ops.layout import Tensor, last_axes_first, lengths
+from pmhmm.inputs.trial_values import known_shape
+from pmhmm.ops.graphs.checks import Rule, with_parameter_checks
+from pmhmm.ops.graphs.layout import Tensor, last_axes_first, lengths
 from pmhmm.ops.logistic import LogisticRows
 from pmhmm.transitions.arguments import entry_rule
 
@@ -39,7 +39,7 @@ def from_logits(logits: Any, *, allowed: Any = None) -> Tensor:
     array([[0.8, 0.2],
            [0. , 1. ]])
     """
-    with blaming("from_logits"):
+    with errors_named_after("from_logits"):
         logits = as_floats(logits, "logits")
         shape = known_shape(logits)
         rows, columns = (None, None, *shape)[-2:]
@@ -55,7 +55,7 @@ def from_logits(logits: Any, *, allowed: Any = None) -> Tensor:
     by_move = last_axes_first(logits, 2).reshape((*lengths(logits)[-2:], prod(outer)))
     P, check = LogisticRows()(by_move, barred)
     rule = Rule(~pt.isnan(check), "logits < inf, and each state has a possible move")
-    return obeying(P.reshape((*outer, states, states)), [rule], is_logp=True)
+    return with_parameter_checks(P.reshape((*outer, states, states)), [rule], is_logp=True)
 
 
 def _mask(allowed: Any, states: int | None) -> np.ndarray:

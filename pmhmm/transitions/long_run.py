@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.inputs.errors import blaming
+from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.probabilities import probability_rule, stationary_trials, transition_matrix
-from pmhmm.inputs.probe import known_shape
-from pmhmm.ops.checks import Rule, obeying
-from pmhmm.ops.layout import Tensor
-from pmhmm.ops.products import running_products
+from pmhmm.inputs.trial_values import known_shape
+from pmhmm.ops.graphs.checks import Rule, with_parameter_checks
+from pmhmm.ops.graphs.layout import Tensor
+from pmhmm.ops.matrix_products import running_products
 from pmhmm.ops.stationary import solve_stationary
 
 
@@ -41,7 +41,7 @@ def stationary(P: Any) -> Tensor:
     >>> pmhmm.transitions.stationary([[0.9, 0.1], [0.4, 0.6]]).eval()
     array([0.8, 0.2])
     """
-    with blaming("stationary"):
+    with errors_named_after("stationary"):
         P, trials = transition_matrix(P)
         _check_unique(trials)
     return _checked(solve_stationary(P), P)
@@ -70,7 +70,7 @@ def periodic_stationary(P: Any, *, all_phases: bool = False) -> Tensor:
     >>> pmhmm.transitions.periodic_stationary([into_night, into_day]).eval()
     array([0.5, 0.5])
     """
-    with blaming("periodic_stationary"):
+    with errors_named_after("periodic_stationary"):
         P, trials = transition_matrix(P)
         if P.ndim < 3 or known_shape(P)[-3] == 0:
             raise ValueError(
@@ -95,4 +95,4 @@ def _check_unique(trials: list[np.ndarray]) -> None:
 
 def _checked(result: Tensor, P: Tensor) -> Tensor:
     unique = Rule(~pt.isnan(result), "P has a unique stationary distribution")
-    return obeying(result, [probability_rule(P, "P"), unique], is_logp=True)
+    return with_parameter_checks(result, [probability_rule(P, "P"), unique], is_logp=True)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.inputs.errors import blaming
+from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.probabilities import as_floats, probability_rule, transition_matrix
-from pmhmm.inputs.probe import known_shape
-from pmhmm.ops.checks import obeying
-from pmhmm.ops.layout import Tensor, broadcast, expanded, lengths
+from pmhmm.inputs.trial_values import known_shape
+from pmhmm.ops.graphs.checks import with_parameter_checks
+from pmhmm.ops.graphs.layout import Tensor, broadcast, expanded, lengths
 from pmhmm.transitions.arguments import aligned, last_length, simplex, whole_number
 
 _MOST_TUPLES = 2**13  # one dense matrix on them takes half a gigabyte
@@ -40,7 +40,7 @@ def mtd(Q: Any, weights: Any) -> Tensor:
     >>> P.eval()[0, 1]  # after state 0 and then state 1
     array([0.45, 0.55])
     """
-    with blaming("mtd"):
+    with errors_named_after("mtd"):
         weights, rules = simplex(weights, "weights", "lag")
         order = last_length(weights, "weights")
         Q, _ = transition_matrix(_by_lag(Q), "Q")
@@ -60,7 +60,7 @@ def mtd(Q: Any, weights: Any) -> Tensor:
     for lag in range(1, order):
         older = pt.expand_dims(terms[..., lag, :, :], tuple(range(-lag - 1, -1)))
         P = older + pt.expand_dims(P, -lag - 2)
-    return obeying(P, rules, is_logp=True)
+    return with_parameter_checks(P, rules, is_logp=True)
 
 
 def _by_lag(Q: Any) -> Any:
@@ -102,14 +102,14 @@ def with_memory(P: Any, n: int) -> Tensor:
            [0.9, 0.1, 0. , 0. ],
            [0. , 0. , 0.4, 0.6]])
     """
-    with blaming("with_memory"):
+    with errors_named_after("with_memory"):
         P, _ = transition_matrix(P)
         states = last_length(P, "P")
         count = len(memory_states(states, n))
     pasts, number = count // states, np.arange(count)
     follows = (number[:, None] % pasts == number // states).reshape(pasts, states, pasts, states)
     moves = (follows * P[..., None, :, None, :]).reshape((*lengths(P)[:-2], count, count))
-    return obeying(moves, [probability_rule(P, "P")], is_logp=True)
+    return with_parameter_checks(moves, [probability_rule(P, "P")], is_logp=True)
 
 
 def memory_states(K: int, n: int) -> np.ndarray:
@@ -135,7 +135,7 @@ def memory_states(K: int, n: int) -> np.ndarray:
     >>> now, before
     (array([0, 1, 0, 1]), array([0, 0, 1, 1]))
     """
-    with blaming("memory_states"):
+    with errors_named_after("memory_states"):
         K, n = whole_number(K, "K", 1), whole_number(n, "n", 0)
         if K ** (n + 1) > _MOST_TUPLES:
             raise ValueError(

@@ -6,28 +6,38 @@ parameters. A move depends on the last count, so there is one matrix for each va
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pytensor.tensor as pt
 
+from pmhmm.distributions.base.continuation import continuation_of
+from pmhmm.distributions.base.emission import Emission
+from pmhmm.distributions.base.feedback import FeedbackContinuation, FeedbackParts, FeedbackSimulator
+from pmhmm.distributions.base.parts import Conditioned, LongRunLaw, Parameters
+from pmhmm.distributions.base.simulation import simulator_of
 from pmhmm.distributions.counts.driven import by_number
 from pmhmm.distributions.counts.innovations import typical_count
 from pmhmm.distributions.counts.stepping import Summary, stepped
-from pmhmm.distributions.emission import Emission
-from pmhmm.distributions.feedback import FeedbackParts
-from pmhmm.distributions.parts import Parameters
 from pmhmm.inputs.observed import fill_gaps
 from pmhmm.inputs.shapes import Argument
-from pmhmm.kernels.dense import LogDense
+from pmhmm.kernels.chains.dense import Dense
 from pmhmm.ops.chain import Chain
-from pmhmm.ops.checks import Rule, obeying, require
-from pmhmm.ops.layout import Shape, Tensor, broadcast, expanded, lengths, positions
+from pmhmm.ops.graphs.checks import Rule, require, with_parameter_checks
+from pmhmm.ops.graphs.layout import Shape, Tensor, broadcast, expanded, lengths, positions
 from pmhmm.ops.stationary import solve_stationary
 
 LARGEST_COUNT, MOST_STATES = 200, 640
 TOO_LARGE = f"this model takes counts of at most {LARGEST_COUNT}. `INAR` and `DAR` take any."
 _SIZES = ("states", "whole")
+
+
+class StatesNeeded(NamedTuple):
+    """Two values of K, and the condition that neither had to be cut."""
+
+    for_likelihood: Tensor
+    whole: Tensor  # holds all that is likely
+    rule: Rule
 
 
 @dataclass(frozen=True)
@@ -75,11 +85,13 @@ class Carrying:
     def chain(self, parameters: Parameters, starts: Tensor) -> Chain:
         init, moves = self.unseen(parameters)
         table = moves.reshape((*lengths(moves)[:-2], -1))
-        return Chain(LogDense(0), table, pt.atleast_2d(init), starts, self.rules(parameters))
+        return Chain(
+            Dense(0, in_logs=True), table, pt.atleast_2d(init), starts, self.rules(parameters)
+        )
 
-    def long_run(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+    def long_run(self, parameters: Parameters) -> LongRunLaw:
         P = pt.exp(self.unseen(parameters)[1])
-        return solve_stationary(P), 1 / (P * (1 - pt.eye(P.shape[-1]))).sum(axis=-1)
+        return LongRunLaw(solve_stationary(P), 1 / (P * (1 - pt.eye(P.shape[-1]))).sum(axis=-1))
 
 
 @dataclass(frozen=True)
@@ -98,8 +110,11 @@ class CarryingParts(FeedbackParts):
         parameters = self.parameters | {name: pt.cast(n, "int64") for name, n in sizes}
         return replace(self, parameters=parameters, emission=self.dynamics.emission(parameters))
 
-    def needs(self, value: Tensor | None) -> tuple[Tensor, Tensor, Rule]:
-        """Return the K for the likelihood, the whole K, and the condition that they are not cut."""
+    def at_size(self, span: Tensor) -> Self:
+        return self.on(span[2])
+
+    def needs(self, value: Tensor | None) -> StatesNeeded:
+        """Return how many states those data need, or a series with none."""
         largest, has_gaps = pt.constant(np.int64(0)), np.True_
         if value is not None:
             filled, gaps = fill_gaps(value, self.missing, self.emission.support)
@@ -110,14 +125,14 @@ class CarryingParts(FeedbackParts):
             whole <= MOST_STATES, f"the carried count is likely to stay below {MOST_STATES}"
         )
         whole = pt.maximum(pt.switch(rule.holds, whole, 0), largest + 2)
-        return pt.switch(has_gaps, whole, largest + 2), whole, rule
+        return StatesNeeded(pt.switch(has_gaps, whole, largest + 2), whole, rule)
 
-    def given(self, value: Tensor) -> tuple[Chain, Tensor, Shape]:
+    def chain_and_log_densities(self, value: Tensor) -> Conditioned:
         if "states" in self.parameters:
-            return super().given(value)
-        states, whole, fits = self.needs(value)
-        chain, log_density, shape = self.on(states, whole).given(value)
-        return replace(chain, rules=[*chain.rules, fits]), log_density, shape
+            return super().chain_and_log_densities(value)
+        needed = self.needs(value)
+        sized = self.on(needed.for_likelihood, needed.whole)
+        return sized.chain_and_log_densities(value).with_rules(after=[needed.rule])
 
     def handed_on(self, value: Tensor | None) -> list[Tensor]:
         return [pt.constant(np.full((1, 1), -1)) if value is None else value[..., None]]
@@ -134,18 +149,38 @@ class CarryingParts(FeedbackParts):
         index = positions(outer) * (most - least + 2) + pt.switch(last < 0, 0, last - least + 1)
         return replace(chain, table=table[index], shared=(table, index))
 
-    def by_step(self) -> list[Tensor]:
-        return []
+
+@simulator_of.register(CarryingParts)
+@dataclass(frozen=True)
+class CarryingSimulator(FeedbackSimulator):
+    """Steps the carried count along, with no need of a matrix."""
+
+    parts: CarryingParts
 
     def run(self, first: Tensor) -> tuple[Tensor, Tensor]:
-        first = obeying(first, self.dynamics.rules(self.parameters), is_logp=False)
-        return stepped(self, [first], self.dynamics.step)
+        parts = self.parts
+        first = with_parameter_checks(first, parts.dynamics.rules(parts.parameters), is_logp=False)
+        return stepped(parts, [first], parts.dynamics.step)
 
     def drawn(self) -> Tensor:
-        if (first := self.dynamics.first_state(self.parameters, self.each_series)) is None:
-            _, whole, fits = self.needs(None)
-            first = self.on(obeying(whole, [fits], is_logp=False)).first_states()
+        parts = self.parts
+        if (first := parts.dynamics.first_state(parts.parameters, self.each_series)) is None:
+            needed = parts.needs(None)
+            whole = with_parameter_checks(needed.whole, [needed.rule], is_logp=False)
+            first = CarryingSimulator(parts.on(whole)).first_states()
         return self.run(first)[0]
 
-    def typical(self) -> Tensor:
-        return pt.broadcast_to(typical_count(self.parameters[self.dynamics.source]), self.shape)
+    def support_point(self) -> Tensor:
+        parts = self.parts
+        return pt.broadcast_to(typical_count(parts.parameters[parts.dynamics.source]), parts.shape)
+
+
+@continuation_of.register(CarryingParts)
+@dataclass(frozen=True)
+class CarryingContinuation(FeedbackContinuation):
+    """Its parameters are constant in time."""
+
+    parts: CarryingParts
+
+    def by_step(self) -> list[Tensor]:
+        return []

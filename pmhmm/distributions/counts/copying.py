@@ -7,19 +7,19 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pmhmm.distributions.base.emission import Emission
+from pmhmm.distributions.base.parts import Parameters
 from pmhmm.distributions.counts.carrying import Carrying
 from pmhmm.distributions.counts.driven import Driven, Windowed, by_number
 from pmhmm.distributions.counts.emissions import Copies
 from pmhmm.distributions.counts.innovations import log_pmf, reach, rules_of, typical_count
 from pmhmm.distributions.counts.stepping import Summary
-from pmhmm.distributions.emission import Emission
-from pmhmm.distributions.parts import Parameters
 from pmhmm.inputs.dists import resized
 from pmhmm.inputs.parameters import within
 from pmhmm.inputs.probabilities import probability_rule
 from pmhmm.inputs.shapes import Argument
-from pmhmm.ops.checks import Rule
-from pmhmm.ops.layout import Shape, Tensor, joined
+from pmhmm.ops.graphs.checks import Rule
+from pmhmm.ops.graphs.layout import Shape, Tensor, joined
 from pmhmm.ops.survival import log_total, safe_log
 
 

@@ -1,18 +1,21 @@
 """Discrete autoregressions and their moving-average forms, for any marginal distribution."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pytensor.tensor as pt
 
-from pmhmm.distributions.counts.base import CountDistribution, check_constant_in_time
+from pmhmm.distributions.base.options import shared_options
+from pmhmm.distributions.base.random_variable import HiddenStateRV
 from pmhmm.distributions.counts.copying import CopiesHidden, CopiesLast, CopiesRecent
+from pmhmm.distributions.counts.distribution import CountDistribution, check_constant_in_time
+from pmhmm.distributions.counts.emissions import Counted
 from pmhmm.distributions.counts.innovations import read_marginal
-from pmhmm.distributions.hidden import HiddenStateRV
-from pmhmm.inputs.errors import blaming
+from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.parameters import real
 from pmhmm.inputs.probabilities import initial_distribution
-from pmhmm.inputs.probe import known_shape
-from pmhmm.ops.layout import Tensor
+from pmhmm.inputs.trial_values import known_shape
+from pmhmm.ops.graphs.layout import Tensor
 
 
 class DARRV(HiddenStateRV):
@@ -50,8 +53,8 @@ class DAR(CountDistribution):
         It may differ between series, with batch shape (N, 1), but not in time.
     weights : tensor_like, broadcasts to (..., T, p), optional
         The probability that each lag is the one copied, newest first. The default is p = 1.
-    **kwargs
-        `initial`, `observed`, `missing`, `series`, `steps`, `dims` and so on, as for `INAR`.
+    initial, observed, missing, series, steps, dims, shape, size, initval
+        As for `INAR`.
 
     Examples
     --------
@@ -62,20 +65,49 @@ class DAR(CountDistribution):
     rv_type = variable = DARRV
 
     def __new__(
-        cls, name: str, rho: Any, marginal: Any, weights: Any = None, **kwargs: Any
+        cls,
+        name: str,
+        rho: Any,
+        marginal: Any,
+        weights: Any = None,
+        *,
+        observed: Any = None,
+        missing: Any = None,
+        series: Any = None,
+        initial: Any = None,
+        steps: Any = None,
+        dims: str | Sequence[str | None] | None = None,
+        shape: Any = None,
+        size: Any = None,
+        initval: Any = None,
+        **kwargs: Any,
     ) -> Tensor:
-        return cls._counts(name, rho, marginal, weights, **kwargs)
+        return cls._named(locals(), Counted)
 
     @classmethod
-    def dist(cls, rho: Any, marginal: Any, weights: Any = None, **kwargs: Any) -> Tensor:
+    def dist(
+        cls,
+        rho: Any,
+        marginal: Any,
+        weights: Any = None,
+        *,
+        missing: Any = None,
+        series: Any = None,
+        initial: Any = None,
+        steps: Any = None,
+        shape: Any = None,
+        size: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
         """Return an unnamed DAR. The arguments are those of the class."""
-        with blaming("DAR"):
+        options = shared_options(locals())
+        with errors_named_after("DAR"):
             own = {"rho": real(rho, "rho", least=0, most=1), "marginal": read_marginal(marginal)}
             check_constant_in_time(marginal=own["marginal"])
             weights, order = _read_weights([1.0] if weights is None else weights)
             if order == 1:
-                return cls._driven(CopiesLast(), own, **kwargs)
-            return cls._driven(CopiesRecent(order), own | {"weights": weights}, **kwargs)
+                return cls._driven(CopiesLast(), own, **options)
+            return cls._driven(CopiesRecent(order), own | {"weights": weights}, **options)
 
 
 class DARMA(CountDistribution):
@@ -92,8 +124,8 @@ class DARMA(CountDistribution):
     name : str
     rho, beta : tensor_like
     marginal : unnamed distribution of counts, or the probabilities of 0 to K - 1
-    **kwargs
-        `observed`, `missing`, `series`, `steps`, `dims` and so on, as for `HMM`.
+    observed, missing, series, steps, dims, shape, size, initval
+        As for `HMM`.
 
     Examples
     --------
@@ -103,16 +135,45 @@ class DARMA(CountDistribution):
 
     rv_type = variable = DARMARV
 
-    def __new__(cls, name: str, rho: Any, beta: Any, marginal: Any, **kwargs: Any) -> Tensor:
-        return cls._counts(name, rho, beta, marginal, **kwargs)
+    def __new__(
+        cls,
+        name: str,
+        rho: Any,
+        beta: Any,
+        marginal: Any,
+        *,
+        observed: Any = None,
+        missing: Any = None,
+        series: Any = None,
+        steps: Any = None,
+        dims: str | Sequence[str | None] | None = None,
+        shape: Any = None,
+        size: Any = None,
+        initval: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        return cls._named(locals(), Counted)
 
     @classmethod
-    def dist(cls, rho: Any, beta: Any, marginal: Any, **kwargs: Any) -> Tensor:
+    def dist(
+        cls,
+        rho: Any,
+        beta: Any,
+        marginal: Any,
+        *,
+        missing: Any = None,
+        series: Any = None,
+        steps: Any = None,
+        shape: Any = None,
+        size: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
         """Return an unnamed DARMA. The arguments are those of the class."""
-        with blaming("DARMA"):
+        options = shared_options(locals())
+        with errors_named_after("DARMA"):
             own = {n: real(v, n, least=0, most=1) for n, v in {"rho": rho, "beta": beta}.items()}
             own["marginal"] = read_marginal(marginal)
-            return cls._carrying(CopiesHidden(), own, **kwargs)
+            return cls._carrying(CopiesHidden(), own, **options)
 
 
 class NDARMA(CountDistribution):
@@ -126,8 +187,8 @@ class NDARMA(CountDistribution):
     weights : tensor_like, shape (3,) or (N, 1, 3)
         The probabilities of those three, in that order.
     marginal : unnamed distribution of counts, or the probabilities of 0 to K - 1
-    **kwargs
-        `observed`, `missing`, `series`, `steps`, `dims` and so on, as for `HMM`.
+    observed, missing, series, steps, dims, shape, size, initval
+        As for `HMM`.
 
     Examples
     --------
@@ -137,13 +198,40 @@ class NDARMA(CountDistribution):
 
     rv_type = variable = NDARMARV
 
-    def __new__(cls, name: str, weights: Any, marginal: Any, **kwargs: Any) -> Tensor:
-        return cls._counts(name, weights, marginal, **kwargs)
+    def __new__(
+        cls,
+        name: str,
+        weights: Any,
+        marginal: Any,
+        *,
+        observed: Any = None,
+        missing: Any = None,
+        series: Any = None,
+        steps: Any = None,
+        dims: str | Sequence[str | None] | None = None,
+        shape: Any = None,
+        size: Any = None,
+        initval: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        return cls._named(locals(), Counted)
 
     @classmethod
-    def dist(cls, weights: Any, marginal: Any, **kwargs: Any) -> Tensor:
+    def dist(
+        cls,
+        weights: Any,
+        marginal: Any,
+        *,
+        missing: Any = None,
+        series: Any = None,
+        steps: Any = None,
+        shape: Any = None,
+        size: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
         """Return an unnamed NDARMA. The arguments are those of the class."""
-        with blaming("NDARMA"):
+        options = shared_options(locals())
+        with errors_named_after("NDARMA"):
             weights, count = _read_weights(weights)
             if count != 3:
                 raise ValueError(
@@ -151,4 +239,4 @@ class NDARMA(CountDistribution):
                     "and the draw before."
                 )
             own = {"weights": weights, "marginal": read_marginal(marginal)}
-            return cls._carrying(CopiesHidden(), own, **kwargs)
+            return cls._carrying(CopiesHidden(), own, **options)

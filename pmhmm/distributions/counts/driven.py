@@ -1,26 +1,19 @@
 """Models with no hidden state: the next count has a law given a summary of those before it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor import config
 
-from pmhmm.distributions.counts.stepping import Summary, by_series, stepped, unstacked
-from pmhmm.distributions.counts.tally import Tally, tally
-from pmhmm.distributions.emission import Emission
-from pmhmm.distributions.markov import at_starts
-from pmhmm.distributions.parts import Parameters, Parts
-from pmhmm.inputs.observed import fill_gaps
-from pmhmm.inputs.series import first_rows, last_rows
+from pmhmm.distributions.base.emission import Emission
+from pmhmm.distributions.base.parts import LongRunLaw, Parameters
+from pmhmm.distributions.counts.stepping import Summary
 from pmhmm.inputs.shapes import Argument
-from pmhmm.kernels.dense import Dense
+from pmhmm.kernels.chains.dense import Dense
 from pmhmm.ops.chain import Chain
-from pmhmm.ops.checks import Rule, obeying
-from pmhmm.ops.layout import Tensor, broadcast, expanded, lengths, rolled
+from pmhmm.ops.graphs.checks import Rule
+from pmhmm.ops.graphs.layout import Tensor, broadcast, expanded, lengths, rolled
 from pmhmm.ops.recurrence import Recurrence
 
 
@@ -55,8 +48,8 @@ class Driven:
         sure = pt.constant(np.ones((1, 1)))
         return Chain(Dense(1), sure[0], sure, starts, self.rules(parameters))
 
-    def long_run(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        return pt.constant(np.ones(1)), pt.constant(np.full(1, np.inf))
+    def long_run(self, parameters: Parameters) -> LongRunLaw:
+        return LongRunLaw(pt.constant(np.ones(1)), pt.constant(np.full(1, np.inf)))
 
     def start(self, firsts: Parameters) -> tuple[list[Any], list[Rule]]:
         """Return the n parts of the summary before a first row, and any conditions on them."""
@@ -141,96 +134,3 @@ class Windowed(Driven):
         for start in first[:-1]:
             found.append(pt.switch(age > 0, rolled(found[-1], -1, 1), start))
         return found
-
-
-@dataclass(frozen=True)
-class DrivenParts(Parts):
-    """Its emission is made by `after` or `ahead`. Between calls, summaries are (..., S, n)."""
-
-    dynamics: Driven
-    has_labels = False
-
-    @cached_property
-    def _start(self) -> tuple[Summary, list[Rule]]:
-        starts, arguments = first_rows(self.series), self.dynamics.arguments(self.parameters)
-        firsts = {
-            name: at_starts(self.parameters[name], len(argument.core), starts)
-            for name, argument in arguments.items()
-        }
-        summary, rules = self.dynamics.start(firsts)
-        return [pt.cast(each, "float64") for each in summary], rules
-
-    def _split(self, summaries: Tensor) -> Summary:
-        return unstacked(summaries, len(self._start[0]))
-
-    def chain(self, steps: Any = None) -> Chain:
-        chain = super().chain(steps)
-        return replace(chain, rules=[*chain.rules, *self._start[1]])
-
-    def _summaries(self, x: Tensor, gaps: Tensor, first: Summary) -> tuple[Summary, Summary]:
-        """Return those before and after each row."""
-        first, age = by_series(self, first, lengths(x)[-1])
-        after = self.dynamics.summaries(self.parameters, pt.maximum(x, 0), gaps, first, age)
-        pairs = zip(after, first, strict=True)
-        return [pt.switch(age > 0, rolled(each, -1, 1), start) for each, start in pairs], after
-
-    def _given(self, summary: Summary) -> Self:
-        return replace(self, emission=self.dynamics.emission(self.parameters, summary))
-
-    def after(self, value: Tensor) -> Self:
-        x, gaps = fill_gaps(value, self.missing, self.emission.support)
-        return self._given(self._summaries(x, gaps, self._start[0])[0])
-
-    def ahead(self, first: Tensor) -> Self:
-        """Return the parts whose emission is that after those summaries and then no data."""
-        unseen, gaps = pt.zeros(self.shape, "int64"), pt.ones(self.shape, "bool")
-        return self._given(self._summaries(unseen, gaps, self._split(first))[0])
-
-    def at_one_past(self) -> Self:
-        return self._given([pt.constant(np.ones(1))] * len(self._start[0]))
-
-    def by_step(self) -> list[Tensor]:
-        return []
-
-    def carried(self, value: Tensor, before: Sequence[Tensor] = ()) -> list[Tensor]:
-        x, gaps = fill_gaps(value, self.missing, self.emission.support)
-        after = self._summaries(x, gaps, self._split(before[0]) if before else self._start[0])[1]
-        stacked = pt.stack(pt.broadcast_arrays(x, *after)[1:], axis=-1).astype("float64")
-        return [pt.take(stacked, last_rows(self.series, value.shape[-1]), axis=-2)]
-
-    def _tallied_logp(self, steps: Tally) -> Tensor:
-        recalled = self.dynamics.recalled(self.parameters, [pt.constant(x) for x in steps.past])
-        pairs, goes_on = zip(recalled, self._start[0], strict=True), steps.past[0] >= 0
-        law = self._given([pt.switch(goes_on, *pair) for pair in pairs]).emission
-        terms = law.log_density(pt.constant(steps.value), pt.constant(np.False_))[0][0]
-        return (steps.repeats * terms).sum()
-
-    def logp(self, value: Tensor) -> Tensor:
-        if self.dynamics.memory and (steps := tally(self, value, self.dynamics.memory)):
-            logp, chain = self._tallied_logp(steps), self.chain(value.shape[-1])
-        else:
-            chain, log_density, shape = self.given(value)
-            x, gaps = fill_gaps(value, self.missing, self.emission.support)
-            terms = pt.switch((x < 0) & ~gaps, -np.inf, log_density[0])  # also where it is given
-            logp = pt.broadcast_to(terms, shape).sum(axis=-1)
-        return obeying(logp.astype(config.floatX), chain.rules, is_logp=True)
-
-    def _run(self, first: Summary, rules: list[Rule], given: Parameters) -> Tensor:
-        def step(now: Parameters, summary: Summary) -> tuple[Tensor, Summary]:
-            x = self.dynamics.draw(now, summary)
-            x = pt.switch(now["is_given"], now["given"], x) if given else x
-            return x, self.dynamics.advance(now, summary, x)
-
-        checked = obeying(first[0], [*self.dynamics.rules(self.parameters), *rules], is_logp=False)
-        return stepped(self, [checked, *first[1:]], step, given)[0]
-
-    def run(self, first: Tensor) -> tuple[Tensor, None]:
-        """Return random data that go on from those summaries, and no states."""
-        return self._run(self._split(first), [], {}), None
-
-    def drawn(self) -> Tensor:
-        given = self.from_initial(pt.zeros(self.shape)) if self.lags else ()
-        return self._run(*self._start, dict(zip(("given", "is_given"), given, strict=False)))
-
-    def typical(self) -> Tensor:
-        return pt.broadcast_to(self.dynamics.typical(self.parameters), self.shape)

@@ -7,14 +7,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmhmm.distributions.emission import Bounds, Emission
+from pmhmm.distributions.base.emission import Bounds, Emission
 from pmhmm.inputs.dists import evaluated, guarded_logp
 from pmhmm.inputs.observed import Support, fill_gaps
 from pmhmm.inputs.shapes import Argument
 from pmhmm.intervals import log_lower_tail, log_upper_tail
-from pmhmm.ops.checks import Rule
 from pmhmm.ops.convolution import SLACK, Count, log_sum_is
-from pmhmm.ops.layout import Shape, Tensor, joined
+from pmhmm.ops.graphs.checks import Rule
+from pmhmm.ops.graphs.layout import Shape, Tensor, joined
 from pmhmm.ops.survival import log_total, safe_log
 
 _NO_DIGITS = 1e-8  # an upper tail this small is not taken as one minus the cdf
@@ -51,8 +51,11 @@ class Counted(Emission):
         """Return "logp", "logcdf" or "logccdf" at counts (..., T), as (K, ..., T)."""
         raise NotImplementedError
 
-    def at(self, what: str, x: Tensor) -> Tensor:
-        """Like `of_counts`, for any numbers."""
+    def varies_in_time(self, states: int | None) -> bool:
+        return True
+
+    def at(self, what: str, *values: Tensor) -> Tensor:
+        what, (x,) = what.removeprefix("each "), values
         is_inside = (x >= 0) & (x < np.inf) & (pt.eq(x, pt.floor(x)) | np.bool_(what != "logp"))
         found = self.of_counts(what, pt.switch(is_inside, x, 0).astype("int64"))
         is_sure = {"logp": np.False_, "logcdf": x > 0, "logccdf": x < 0}[what]

@@ -1,22 +1,24 @@
 """Integer-valued autoregressions."""
 
-import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmhmm.distributions.counts.base import CountDistribution, check_constant_in_time
+from pmhmm.distributions.base.options import shared_options
+from pmhmm.distributions.base.random_variable import HiddenStateRV
+from pmhmm.distributions.counts.distribution import CountDistribution, check_constant_in_time
+from pmhmm.distributions.counts.emissions import Counted
 from pmhmm.distributions.counts.innovations import parameters_of, read_count
 from pmhmm.distributions.counts.thinning import Kind, PoissonThinning, Switches, Thinning
-from pmhmm.distributions.hidden import HiddenStateRV
 from pmhmm.inputs.dists import check_unnamed
-from pmhmm.inputs.errors import blaming
+from pmhmm.inputs.errors import errors_named_after, warn
 from pmhmm.inputs.parameters import real, whole
-from pmhmm.inputs.probe import known, known_shape
 from pmhmm.inputs.series import read_series
 from pmhmm.inputs.shapes import Argument, as_shape
-from pmhmm.ops.layout import Tensor, lengths
+from pmhmm.inputs.trial_values import known, known_shape
+from pmhmm.ops.graphs.layout import Tensor, lengths
 
 _ONE = pt.constant(1.0, dtype="float64")
 _MOST_LAGS = 60
@@ -49,10 +51,9 @@ def _with_lag_axis(alpha: Tensor, options: dict[str, Any]) -> tuple[Tensor, int]
             f"known length of at most {_MOST_LAGS}. With covariates its shape is (T, p)."
         )
     if steps and order == steps - 1 > 2:
-        warnings.warn(
+        warn(
             f"alpha has length {order}, which is taken as {order} lags of {steps} steps. To vary "
-            f"in time it needs one value for each step, {steps}.",
-            stacklevel=2,
+            f"in time it needs one value for each step, {steps}."
         )
     if options.get("shape") is not None:
         Argument("alpha", lengths(alpha)[:-1], (order,), "row").check(data)
@@ -81,8 +82,8 @@ class INAR(CountDistribution):
     initial : tensor_like, shape (..., p), optional
         The first values of a random draw, if the likelihood is conditional on them; oldest first.
         The default is the observed ones, or 0.
-    **kwargs
-        `observed`, `missing`, `series`, `steps`, `dims` and so on, as for `HMM`.
+    observed, missing, series, steps, dims, shape, size, initval
+        As for `HMM`.
 
     Examples
     --------
@@ -95,26 +96,53 @@ class INAR(CountDistribution):
     rv_type = variable = INARRV
 
     def __new__(
-        cls, name: str, alpha: Any, innovation: Any, *, concentration: Any = None, **kwargs: Any
+        cls,
+        name: str,
+        alpha: Any,
+        innovation: Any,
+        *,
+        concentration: Any = None,
+        observed: Any = None,
+        missing: Any = None,
+        series: Any = None,
+        initial: Any = None,
+        steps: Any = None,
+        dims: str | Sequence[str | None] | None = None,
+        shape: Any = None,
+        size: Any = None,
+        initval: Any = None,
+        **kwargs: Any,
     ) -> Tensor:
-        return cls._counts(name, alpha, innovation, concentration=concentration, **kwargs)
+        return cls._named(locals(), Counted)
 
     @classmethod
     def dist(
-        cls, alpha: Any, innovation: Any, *, concentration: Any = None, **kwargs: Any
+        cls,
+        alpha: Any,
+        innovation: Any,
+        *,
+        concentration: Any = None,
+        missing: Any = None,
+        series: Any = None,
+        initial: Any = None,
+        steps: Any = None,
+        shape: Any = None,
+        size: Any = None,
+        **kwargs: Any,
     ) -> Tensor:
         """Return an unnamed INAR. The arguments are those of the class."""
-        with blaming("INAR"):
+        options = shared_options(locals())
+        with errors_named_after("INAR"):
             is_plain, innovation = concentration is None, read_count(innovation, "innovation")
             bounds = {"least": 0, "most": 1} if is_plain else {"above": 0, "below": 1}
-            alpha, order = _with_lag_axis(real(alpha, "alpha", **bounds), kwargs)
+            alpha, order = _with_lag_axis(real(alpha, "alpha", **bounds), options)
             if is_plain and order == 1 and isinstance(innovation.owner.op, pm.Poisson):
                 parameters = {"alpha": alpha[..., 0], "mu": parameters_of(innovation)[0]}
-                return cls._driven(PoissonThinning(), parameters, **kwargs)
+                return cls._driven(PoissonThinning(), parameters, **options)
             size = _ONE if is_plain else real(concentration, "concentration", above=0)
             dynamics = Thinning(order, "binomial" if is_plain else "beta_binomial")
             parameters = {"alpha": alpha, "size": size, "innovation": innovation}
-            return cls._driven(dynamics, parameters, **kwargs)
+            return cls._driven(dynamics, parameters, **options)
 
 
 def _read_offspring(offspring: Any) -> tuple[Kind, Tensor, Tensor]:
@@ -147,8 +175,8 @@ class Branching(CountDistribution):
         What one unit leaves. Its batch shape broadcasts to (..., T), as that of the next does.
     innovation : unnamed distribution of counts
         The immigrants.
-    **kwargs
-        `initial`, `observed`, `missing`, `series`, `steps`, `dims` and so on, as for `INAR`.
+    initial, observed, missing, series, steps, dims, shape, size, initval
+        As for `INAR`.
 
     Examples
     --------
@@ -158,19 +186,48 @@ class Branching(CountDistribution):
 
     rv_type = variable = BranchingRV
 
-    def __new__(cls, name: str, offspring: Any, innovation: Any, **kwargs: Any) -> Tensor:
-        return cls._counts(name, offspring, innovation, **kwargs)
+    def __new__(
+        cls,
+        name: str,
+        offspring: Any,
+        innovation: Any,
+        *,
+        observed: Any = None,
+        missing: Any = None,
+        series: Any = None,
+        initial: Any = None,
+        steps: Any = None,
+        dims: str | Sequence[str | None] | None = None,
+        shape: Any = None,
+        size: Any = None,
+        initval: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        return cls._named(locals(), Counted)
 
     @classmethod
-    def dist(cls, offspring: Any, innovation: Any, **kwargs: Any) -> Tensor:
+    def dist(
+        cls,
+        offspring: Any,
+        innovation: Any,
+        *,
+        missing: Any = None,
+        series: Any = None,
+        initial: Any = None,
+        steps: Any = None,
+        shape: Any = None,
+        size: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
         """Return an unnamed Branching. The arguments are those of the class."""
-        with blaming("Branching"):
+        options = shared_options(locals())
+        with errors_named_after("Branching"):
             (kind, size, alpha), added = (
                 _read_offspring(offspring),
                 read_count(innovation, "innovation"),
             )
             parameters = {"alpha": alpha[..., None], "size": size, "innovation": added}
-            return cls._driven(Thinning(1, kind), parameters, **kwargs)
+            return cls._driven(Thinning(1, kind), parameters, **options)
 
 
 class BinomialAR(CountDistribution):
@@ -186,8 +243,8 @@ class BinomialAR(CountDistribution):
     n : int, or one for each series, shape (N, 1)
     alpha, beta : tensor_like, broadcast to (..., T)
         The probability that a unit stays in the count, and that one outside joins it.
-    **kwargs
-        `observed`, `missing`, `series`, `steps`, `dims` and so on, as for `HMM`.
+    observed, missing, series, steps, dims, shape, size, initval
+        As for `HMM`.
 
     Examples
     --------
@@ -197,14 +254,43 @@ class BinomialAR(CountDistribution):
 
     rv_type = variable = BinomialARRV
 
-    def __new__(cls, name: str, n: Any, alpha: Any, beta: Any, **kwargs: Any) -> Tensor:
-        return cls._counts(name, n, alpha, beta, **kwargs)
+    def __new__(
+        cls,
+        name: str,
+        n: Any,
+        alpha: Any,
+        beta: Any,
+        *,
+        observed: Any = None,
+        missing: Any = None,
+        series: Any = None,
+        steps: Any = None,
+        dims: str | Sequence[str | None] | None = None,
+        shape: Any = None,
+        size: Any = None,
+        initval: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        return cls._named(locals(), Counted)
 
     @classmethod
-    def dist(cls, n: Any, alpha: Any, beta: Any, **kwargs: Any) -> Tensor:
+    def dist(
+        cls,
+        n: Any,
+        alpha: Any,
+        beta: Any,
+        *,
+        missing: Any = None,
+        series: Any = None,
+        steps: Any = None,
+        shape: Any = None,
+        size: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
         """Return an unnamed BinomialAR. The arguments are those of the class."""
-        with blaming("BinomialAR"):
+        options = shared_options(locals())
+        with errors_named_after("BinomialAR"):
             chances = {"alpha": alpha, "beta": beta}
             parameters = {name: real(v, name, least=0, most=1) for name, v in chances.items()}
             check_constant_in_time(n=(n := whole(n, "n")))
-            return cls._driven(Switches(), {"n": n} | parameters, **kwargs)
+            return cls._driven(Switches(), {"n": n} | parameters, **options)

@@ -7,14 +7,14 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 
-from pmhmm.distributions.emission import is_count
+from pmhmm.distributions.base.emission import is_count
 from pmhmm.inputs.dists import check_unnamed, evaluated, guarded_logp, is_distribution
 from pmhmm.inputs.probabilities import initial_distribution
-from pmhmm.inputs.probe import trial_values
+from pmhmm.inputs.trial_values import trial_values
 from pmhmm.ops import convolution
-from pmhmm.ops.checks import Rule
 from pmhmm.ops.convolution import Count
-from pmhmm.ops.layout import Tensor
+from pmhmm.ops.graphs.checks import Rule
+from pmhmm.ops.graphs.layout import Tensor
 
 _LADDER = np.unique(np.geomspace(8, 2**24, 66).astype("int64"))
 _NEGLIGIBLE = -36.0

@@ -1,14 +1,19 @@
 """Counts that keep part of the last innovation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmhmm.distributions.counts.base import CountDistribution
+from pmhmm.distributions.base.emission import Emission
+from pmhmm.distributions.base.options import shared_options
+from pmhmm.distributions.base.parts import Parameters
+from pmhmm.distributions.base.random_variable import HiddenStateRV
 from pmhmm.distributions.counts.carrying import MOST_STATES, Carrying
-from pmhmm.distributions.counts.emissions import Shifted
+from pmhmm.distributions.counts.distribution import CountDistribution
+from pmhmm.distributions.counts.emissions import Counted, Shifted
 from pmhmm.distributions.counts.innovations import (
     log_pmf,
     reach,
@@ -17,15 +22,12 @@ from pmhmm.distributions.counts.innovations import (
     typical_count,
 )
 from pmhmm.distributions.counts.stepping import Summary
-from pmhmm.distributions.emission import Emission
-from pmhmm.distributions.hidden import HiddenStateRV
-from pmhmm.distributions.parts import Parameters
 from pmhmm.inputs.dists import resized
-from pmhmm.inputs.errors import blaming
+from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.parameters import real, within
-from pmhmm.ops.checks import Rule, VaryingSize
 from pmhmm.ops.convolution import binomial, log_sum_is
-from pmhmm.ops.layout import Shape, Tensor
+from pmhmm.ops.graphs.checks import Rule, VaryingSize
+from pmhmm.ops.graphs.layout import Shape, Tensor
 from pmhmm.ops.stationary import solve_stationary
 from pmhmm.ops.survival import safe_log
 
@@ -125,8 +127,8 @@ class INMA(CountDistribution):
     beta : tensor_like
         The probability that a unit of the last innovation counts again.
     innovation : unnamed distribution of counts
-    **kwargs
-        `observed`, `missing`, `series`, `steps`, `dims` and so on, as for `HMM`.
+    observed, missing, series, steps, dims, shape, size, initval
+        As for `HMM`.
 
     Examples
     --------
@@ -136,14 +138,41 @@ class INMA(CountDistribution):
 
     rv_type = variable = INMARV
 
-    def __new__(cls, name: str, beta: Any, innovation: Any, **kwargs: Any) -> Tensor:
-        return cls._counts(name, beta, innovation, **kwargs)
+    def __new__(
+        cls,
+        name: str,
+        beta: Any,
+        innovation: Any,
+        *,
+        observed: Any = None,
+        missing: Any = None,
+        series: Any = None,
+        steps: Any = None,
+        dims: str | Sequence[str | None] | None = None,
+        shape: Any = None,
+        size: Any = None,
+        initval: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        return cls._named(locals(), Counted)
 
     @classmethod
-    def dist(cls, beta: Any, innovation: Any, **kwargs: Any) -> Tensor:
+    def dist(
+        cls,
+        beta: Any,
+        innovation: Any,
+        *,
+        missing: Any = None,
+        series: Any = None,
+        steps: Any = None,
+        shape: Any = None,
+        size: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
         """Return an unnamed INMA. The arguments are those of the class."""
-        with blaming("INMA"):
-            return cls._carrying(MovingAverage(), _read(innovation, beta=beta), **kwargs)
+        options = shared_options(locals())
+        with errors_named_after("INMA"):
+            return cls._carrying(MovingAverage(), _read(innovation, beta=beta), **options)
 
 
 class INARMA(CountDistribution):
@@ -159,8 +188,8 @@ class INARMA(CountDistribution):
     beta : tensor_like
         The probability that a unit of the last innovation counts again.
     innovation : unnamed distribution of counts
-    **kwargs
-        `observed`, `missing`, `series`, `steps`, `dims` and so on, as for `HMM`.
+    observed, missing, series, steps, dims, shape, size, initval
+        As for `HMM`.
 
     Examples
     --------
@@ -170,13 +199,42 @@ class INARMA(CountDistribution):
 
     rv_type = variable = INARMARV
 
-    def __new__(cls, name: str, alpha: Any, beta: Any, innovation: Any, **kwargs: Any) -> Tensor:
-        return cls._counts(name, alpha, beta, innovation, **kwargs)
+    def __new__(
+        cls,
+        name: str,
+        alpha: Any,
+        beta: Any,
+        innovation: Any,
+        *,
+        observed: Any = None,
+        missing: Any = None,
+        series: Any = None,
+        steps: Any = None,
+        dims: str | Sequence[str | None] | None = None,
+        shape: Any = None,
+        size: Any = None,
+        initval: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        return cls._named(locals(), Counted)
 
     @classmethod
-    def dist(cls, alpha: Any, beta: Any, innovation: Any, **kwargs: Any) -> Tensor:
+    def dist(
+        cls,
+        alpha: Any,
+        beta: Any,
+        innovation: Any,
+        *,
+        missing: Any = None,
+        series: Any = None,
+        steps: Any = None,
+        shape: Any = None,
+        size: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
         """Return an unnamed INARMA. The arguments are those of the class."""
-        with blaming("INARMA"):
+        options = shared_options(locals())
+        with errors_named_after("INARMA"):
             return cls._carrying(
-                MovingAverage(), _read(innovation, alpha=alpha, beta=beta), **kwargs
+                MovingAverage(), _read(innovation, alpha=alpha, beta=beta), **options
             )

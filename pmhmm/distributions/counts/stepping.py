@@ -5,12 +5,12 @@ from typing import Any
 
 import pytensor.tensor as pt
 
-from pmhmm.distributions.lags import ages, series_numbers
-from pmhmm.distributions.parts import Parameters, Parts
+from pmhmm.distributions.base.lags import ages, series_numbers
+from pmhmm.distributions.base.parts import Parameters, Parts
 from pmhmm.inputs.dists import resized
 from pmhmm.inputs.series import first_rows
-from pmhmm.ops.layout import Tensor
-from pmhmm.ops.loops import looped
+from pmhmm.ops.graphs.layout import Tensor
+from pmhmm.ops.graphs.loops import scan_graph
 
 #: The parameters that are distributions.
 SOURCES = ("innovation", "marginal")
@@ -62,6 +62,6 @@ def stepped(
     count, following = step(now, summary)
     after = pt.stack([count, summary[0], *following]).astype("float64")
     sequences = {now[name]: by_time[name] for name in now}
-    found = looped((start, before, pt.specify_shape(after, start.type.shape)), sequences)
+    found = scan_graph((start, before, pt.specify_shape(after, start.type.shape)), sequences)
     counts, states = (pt.moveaxis(found[:, n], 0, axis).astype("int64") for n in range(2))
     return counts, states

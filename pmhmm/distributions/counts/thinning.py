@@ -6,18 +6,18 @@ from typing import Any, Literal
 import pymc as pm
 import pytensor.tensor as pt
 
+from pmhmm.distributions.base.emission import Emission
+from pmhmm.distributions.base.parts import Parameters
 from pmhmm.distributions.counts.driven import Driven, Windowed, by_number
 from pmhmm.distributions.counts.emissions import Sum
 from pmhmm.distributions.counts.innovations import as_count, rules_of, typical_count
 from pmhmm.distributions.counts.stepping import Summary
-from pmhmm.distributions.emission import Emission
-from pmhmm.distributions.parts import Parameters
 from pmhmm.inputs.parameters import within
 from pmhmm.inputs.shapes import Argument
 from pmhmm.ops import convolution
-from pmhmm.ops.checks import Rule
 from pmhmm.ops.convolution import Count, binomial, poisson
-from pmhmm.ops.layout import Tensor
+from pmhmm.ops.graphs.checks import Rule
+from pmhmm.ops.graphs.layout import Tensor
 
 Kind = Literal["binomial", "beta_binomial", "poisson", "negative_binomial"]
 

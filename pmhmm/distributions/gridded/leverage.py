@@ -1,0 +1,131 @@
+"""Leverage: each error of a stochastic volatility model is correlated with the state's next shock.
+
+The likelihood takes the move into t given y at t − 1, and after a gap the plain move. Draws take
+the states first, and each error given the shock that follows it. A Student t error enters by its
+normal score, so the errors stay Student t and the state stays a Gaussian autoregression.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmhmm._compat.versions import new_rng, standard_normals
+from pmhmm.distributions.base.continuation import Continuation, continuation_of
+from pmhmm.distributions.base.parts import Conditioned
+from pmhmm.distributions.base.simulation import simulator_of
+from pmhmm.distributions.gridded.parts import GridParts
+from pmhmm.distributions.gridded.simulation import GridSimulator
+from pmhmm.inputs.observed import fill_gaps
+from pmhmm.inputs.series import first_rows, last_rows
+from pmhmm.kernels.chains.normal_moves import Gaussian
+from pmhmm.ops.chain import Chain
+from pmhmm.ops.graphs.layout import Tensor, lengths, rolled
+from pmhmm.ops.graphs.logarithm import positive_log1p
+
+# A t's normal score is w = sign √(ν log(1 + t² / ν)) times a smooth ratio, which is interpolated in
+# w² / (w² + _KNEE). Past _LAST_SQUARE, where the score is over 12, the ratio is held.
+_KNEE, _LAST_SQUARE, _NODES = 24.0, 200.0, 16
+_PLACES = np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)
+_TO_POWERS = np.linalg.inv(np.vander(_PLACES))
+_WIDTH = _LAST_SQUARE / (_LAST_SQUARE + _KNEE)
+_SQUARES = _KNEE / (2 / (_WIDTH * (_PLACES + 1)) - 1)
+
+
+def normal_score(t: Tensor, nu: Tensor) -> Tensor:
+    """Return Φ⁻¹ of Student's cdf, with only a few calls of its slow special functions."""
+    tails = pt.betainc(nu[..., None] / 2, 0.5, pt.exp(-_SQUARES / nu[..., None]))
+    ratios = pt.erfcinv(tails) * np.sqrt(2 / _SQUARES)
+    powers = (ratios[..., None, :] * _TO_POWERS).sum(axis=-1)
+    excess = t**2 / nu + 1e-100
+    logs = positive_log1p(excess)
+    square = pt.minimum(nu * logs, _LAST_SQUARE)
+    place, ratio = square / (square + _KNEE) * (2 / _WIDTH) - 1, powers[..., 0]
+    for n in range(1, _NODES):
+        ratio = ratio * place + powers[..., n]
+    return t * pt.sqrt(logs / excess) * ratio
+
+
+def _from_normal_score(score: Tensor, nu: Tensor) -> Tensor:
+    share = pt.betaincinv(nu / 2, 0.5, pt.erfc(abs(score) / np.sqrt(2)))
+    return pt.sign(score) * pt.sqrt(nu * (1 / share - 1))
+
+
+class Scores(NamedTuple):
+    """The errors of a series, as standard normal numbers."""
+
+    at_points: Tensor  # (..., T, N)
+    gaps: Tensor  # (..., T, 1)
+
+
+@dataclass(frozen=True)
+class LeveragedParts(GridParts):
+    """An AR1 with a further parameter `rho`, and a normal or Student t emission."""
+
+    def scores(self, value: Tensor) -> Scores:
+        """Return the errors' normal scores."""
+        filled, gaps = fill_gaps(value, self.missing, self.emission.support)
+        node = self.emission.components[0].owner
+        *nu, mean, scale = node.op.dist_params(node)
+        errors = (filled[..., None] - mean) * (1 / scale)
+        return Scores(normal_score(errors, nu[0]) if nu else errors, gaps[..., None])
+
+    def chain_after(self, chain: Chain, scores: Tensor, unfelt: Tensor) -> Chain:
+        """Return the chain whose move into each step follows those scores, where they are felt."""
+        constant, phi, sigma = self.dynamics.ar1(self.parameters)
+        rho = pt.switch(unfelt, 0.0, self.parameters["rho"][..., None])
+        mean = constant + phi * self.parameters["x"] + sigma * rho * scores
+        sd = sigma * pt.sqrt(1 - rho**2)
+        if is_trial := self.dynamics.use == "trial":
+            sd = pt.maximum(sd, self.parameters["spacing"] / 3)
+        table = self.dynamics.normal_table(self.parameters, mean, sd)
+        return replace(chain, structure=Gaussian(is_trial=is_trial), table=table)
+
+    def chain_and_log_densities(self, value: Tensor) -> Conditioned:
+        chain, log_density, shape = super().chain_and_log_densities(value)
+        if "x" in self.parameters:
+            scores, gaps = self.scores(value)
+            chain = self.chain_after(chain, rolled(scores, -2, 1), rolled(gaps, -2, 1))
+        return Conditioned(chain, log_density, shape)
+
+
+@simulator_of.register(LeveragedParts)
+@dataclass(frozen=True)
+class LeveragedSimulator(GridSimulator):
+    """Draws each error given the shock that follows it."""
+
+    parts: LeveragedParts
+
+    def emitted_at(self, g: Tensor, regime: Tensor) -> Tensor:
+        parts = self.parts
+        constant, phi, sigma = (p[..., 0] for p in parts.dynamics.ar1(parts.parameters))
+        shocks = (g - constant - phi * rolled(g, -1, 1)) / sigma
+        rho = pt.broadcast_to(parts.parameters["rho"], lengths(g))
+        rho, shocks = (
+            rolled(values, -1, -1)
+            for values in (rho[..., first_rows(parts.series)].set(0.0), shocks)
+        )
+        score = rho * shocks + pt.sqrt(1 - rho**2) * standard_normals(new_rng(), lengths(g))
+        node = self.emission_at(g, regime).owner  # type: ignore[union-attr]
+        *nu, mean, scale = (value[..., 0] for value in node.op.dist_params(node))
+        return mean + scale * (_from_normal_score(score, nu[0]) if nu else score)
+
+
+@continuation_of.register(LeveragedParts)
+@dataclass(frozen=True)
+class LeveragedContinuation(Continuation):
+    """The first move ahead follows each series' last error."""
+
+    parts: LeveragedParts
+
+    def carried(self, value: Tensor, before: Sequence[Tensor] = ()) -> list[Tensor]:
+        lasts = last_rows(self.parts.series, value.shape[-1])
+        return [pt.take(each, lasts, axis=-2) for each in self.parts.scores(value)]
+
+    def chain_ahead(self, carried: Sequence[Tensor]) -> Chain:
+        parts = self.parts
+        scores, gaps = (pt.take(each, parts.series, axis=-2) for each in carried)
+        is_later = pt.ones_like(parts.series, "bool")[first_rows(parts.series)].set(np.False_)
+        return parts.chain_after(parts.chain(), scores, gaps | is_later[:, None])

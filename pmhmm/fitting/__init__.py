@@ -1,0 +1,1 @@
+"""Starting values, modes and the labels of states."""

@@ -1,0 +1,181 @@
+"""Finds which axes of a model's variables are indexed by state, by trying them on its graph.
+
+An axis is the state's if permuting it, along with the others found, permutes the emission and the
+chain in the same way. Shapes alone cannot tell: K states may emit K categories.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from pmhmm.inputs.errors import warn
+from pmhmm.kernels.chains.structure import general
+from pmhmm.kernels.recursions.filtering import FILTERED, state_weights
+from pmhmm.kernels.runtime.compilation import run
+from pmhmm.ops.graphs.layout import Tensor
+from pmhmm.posterior.binding.fit import Fit
+
+_MOST_TRIALS = 5000
+Point = dict[Tensor, np.ndarray]
+
+
+class StateAxes(NamedTuple):
+    """The axes of one variable that go with the states."""
+
+    axes: tuple[int, ...] = ()
+    off_diagonal: bool = False  # whether the last two hold a K by K matrix without its diagonal
+
+    def permute(self, values: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """Make state k what state `order[k]` was. The axes count from the end."""
+        for axis in self.axes:
+            values = values.take(order, axis=axis)
+        if self.off_diagonal:
+            kept = ~np.eye(len(order), dtype=bool)
+            places = np.zeros(kept.shape, int)
+            places[kept] = np.arange(kept.sum())
+            flat = values.reshape(*values.shape[:-2], -1)
+            values = flat[..., places[order][:, order][kept]].reshape(values.shape)
+        return np.asarray(values, order="C")
+
+
+def _options(shape: tuple[int, ...], states: int) -> list[StateAxes]:
+    """List the ways a variable could go with the states, the likeliest first."""
+    axes = [axis for axis in range(-len(shape), 0) if shape[axis] == states]
+    subsets = [s for n in range(len(axes), -1, -1) for s in itertools.combinations(axes, n)]
+    options = [StateAxes(subset) for subset in subsets]
+    if shape[-2:] == (states, states - 1):
+        options = [StateAxes(s, True) for s in subsets if -2 not in s] + options
+    return options
+
+
+def _search(
+    fit: Fit,
+    settled: dict[Tensor, StateAxes],
+    unknown: list[Tensor],
+    follows: Callable[[Point, Point, np.ndarray], bool],
+) -> dict[Tensor, StateAxes] | None:
+    point = {rv: values[-1, ...] for rv, values in fit.graph.free.items()}
+    options = [_options(point[rv].shape, fit.regimes.count) for rv in unknown]
+    # A rotation and a swap generate every permutation.
+    orders = (np.roll(np.arange(fit.regimes.count), 1), np.r_[1, 0, 2 : fit.regimes.count])
+    guesses = (
+        dict(zip(doubted, choice, strict=True))
+        for count in range(len(unknown) + 1)
+        for doubted in itertools.combinations(range(len(unknown)), count)
+        for choice in itertools.product(*(options[n][1:] for n in doubted))
+    )
+    for guess in itertools.islice(guesses, _MOST_TRIALS):
+        trial = settled | {rv: guess.get(n, options[n][0]) for n, rv in enumerate(unknown)}
+        try:
+            if all(
+                follows(
+                    point, point | {v: a.permute(point[v], order) for v, a in trial.items()}, order
+                )
+                for order in orders
+            ):
+                return trial
+        except ValueError:  # permuting that axis made a parameter impossible
+            continue
+    return None
+
+
+def _close(left: np.ndarray, right: np.ndarray) -> bool:
+    return np.allclose(left, right, rtol=1e-8, atol=1e-10)
+
+
+def _of_the_variable(fit: Fit, with_init: bool) -> dict[Tensor, StateAxes] | None:
+    evaluate = fit.kernel_inputs
+
+    def follows(point: Point, permuted: Point, order: np.ndarray) -> bool:
+        before, after, order = evaluate(point), evaluate(permuted), fit.regimes.states_in(order)
+        if not _close(before.log_emission[order], after.log_emission):
+            return False
+        probe, filtered = np.random.default_rng(0).normal(size=before.log_emission.shape), []
+        for (_, table, which, init, starts), logs in ((before, probe), (after, probe[order])):
+            panel = (table, which, init if with_init else np.ones_like(init), starts)
+            filtered.append(
+                run(state_weights, general(fit.structure), logs, *panel, FILTERED).weights
+            )
+        return _close(filtered[0][order], filtered[1])
+
+    return _search(fit, {}, list(fit.graph.free), follows)
+
+
+def _involved(fit: Fit, term: Tensor) -> list[Tensor]:
+    """Return the free variables in a random variable's density or in a potential."""
+    leaves = fit.graph.leaves([term, *term.owner.inputs])
+    return [leaf for leaf in leaves if leaf in fit.model.free_RVs]
+
+
+def _keeping(
+    fit: Fit, terms: list[Tensor], found: dict[Tensor, StateAxes], unknown: list[Tensor]
+) -> dict[Tensor, StateAxes] | None:
+    """Search for axes of the unknown variables under which some terms of the logp stay the same."""
+    logps = []
+    for term in terms:
+        value, *inputs = fit.graph.cut([term, *term.owner.inputs])
+        if term in fit.model.basic_RVs:
+            value = pm.logp(term.owner.clone_with_new_inputs(inputs).outputs[term.index], value)
+        logps.append(value.sum())
+    evaluate = fit.graph.compile(("terms", *(term.name for term in terms)), lambda: logps)
+    return _search(
+        fit, found, unknown, lambda a, b, _: _close(np.array(evaluate(a)), np.array(evaluate(b)))
+    )
+
+
+def _touched(fit: Fit, terms: list[Tensor], found: dict[Tensor, StateAxes]) -> list[Tensor]:
+    moved = {rv for rv, axes in found.items() if axes != StateAxes()}
+    return [
+        t for t in dict.fromkeys(terms) if t is not fit.rv and moved.intersection(_involved(fit, t))
+    ]
+
+
+def _spread(fit: Fit, found: dict[Tensor, StateAxes]) -> bool:
+    """Settle the variables that share a density with permuted ones, such as hyperparameters."""
+    touched = _touched(fit, fit.model.basic_RVs + fit.model.potentials, found)
+    terms = [term for term in touched if set(_involved(fit, term)) - found.keys()]
+    unknown = list(dict.fromkeys(v for t in terms for v in _involved(fit, t) if v not in found))
+    if terms:
+        found |= _keeping(fit, terms, found, unknown) or {
+            v: _by_dims(fit, found, v) for v in unknown
+        }
+    return bool(terms)
+
+
+def _by_dims(fit: Fit, found: dict[Tensor, StateAxes], rv: Tensor) -> StateAxes:
+    """For when a prior that tells the states apart leaves nothing to test."""
+    dims = fit.model.named_vars_to_dims
+    named = {dims[v.name][axis] for v, own in found.items() if v.name in dims for axis in own.axes}
+    if rv.name not in dims and fit.regimes.count in fit.graph.free[rv].shape[1:]:
+        message = f"{rv.name!r} was not permuted. If it is indexed by state, give it that dim."
+        warn(message)
+    return StateAxes(
+        tuple(n - rv.ndim for n, dim in enumerate(dims.get(rv.name, ())) if dim in named)
+    )
+
+
+def state_axes(fit: Fit) -> dict[Tensor, StateAxes]:
+    """Return the state axes of every free variable that has to do with the states."""
+    found = _of_the_variable(fit, with_init=True)
+    init = fit.parts.parameters.get("init")
+    fixed_init = init is not None and not set(ancestors([init])) & set(fit.graph.stand_ins.values())
+    if found is None and fixed_init and (found := _of_the_variable(fit, with_init=False)):
+        message = "`init` is fixed and tells the states apart, so new labels change the first step."
+        warn(message)
+    if found is None:
+        raise ValueError(
+            f"no permutation of the axes of {[rv.name for rv in fit.graph.free]} exchanges the "
+            f"states of {fit.name!r}. Either the model tells its states apart, and needs no new "
+            "labels, or a parameter is not one variable with an axis for the state."
+        )
+    while _spread(fit, found):
+        pass
+    for term in _touched(fit, fit.model.observed_RVs + fit.model.potentials, found):
+        if _keeping(fit, [term], found, []) is None:
+            message = f"{term.name!r} tells the states apart, so new labels change its density."
+            warn(message)
+    return found

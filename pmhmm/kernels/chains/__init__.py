@@ -1,0 +1,1 @@
+"""The structures of transition matrices. Only their predict step and its gradient differ."""

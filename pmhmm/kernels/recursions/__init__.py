@@ -1,0 +1,1 @@
+"""The forward, backward, Viterbi and sampling recursions, written once for every structure."""

@@ -1,0 +1,155 @@
+"""What each family cannot do, and why. The refusals, the manual and the tests all read `LIMITS`."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+_VOLATILITY = ("StochasticVolatility", "SVMt", "MSSVt", "SVVt", "GSVt")
+_GRID = ("StateSpace", *_VOLATILITY)
+_DISCRETE = ("HMM", "HSMM", "MarkovChain")
+_CARRYING = ("INMA", "INARMA", "DARMA", "NDARMA")
+_DRIVEN = ("INAR", "Branching", "BinomialAR", "DAR", "PoissonGammaLevel")
+_BUILT_IN_EMISSION = ("MarkovChain", "ConjugateHMM", *_CARRYING, *_DRIVEN)
+FAMILIES = (*_DISCRETE, *_GRID, "ConjugateHMM", *_CARRYING, *_DRIVEN)
+
+_OF_A_CONTINUOUS_STATE = ("latent_path", "volatility", "plot_volatility")
+_OF_MOMENTS = ("moments", "acf", "plot_acf")
+_OTHER_SAMPLERS = "with PyMC's own NUTS or nutpie's Numba backend"
+
+#: The uses that are neither a function nor an argument.
+SEVERAL_STEPS, JAX = "predictive beyond one step", "JAX"
+#: What a variable may have, on which some limits depend.
+LAGS, NO_REGIMES, LEVERAGE = "with lags", "without regimes", "with leverage"
+DEFAULT_GRID, BETA_BINOMIAL_LAGS = "on the default grid", "beta-binomial at several lags"
+
+
+class Limit(NamedTuple):
+    """Some families lack some functions or arguments, always or under one condition."""
+
+    families: tuple[str, ...]
+    lacks: tuple[str, ...]
+    reason: str  # the error's message, in which {it} stands for the variable or its family
+    when: str | None = None
+    error: type[Exception] = ValueError
+
+
+LIMITS = (
+    Limit(
+        _BUILT_IN_EMISSION,
+        ("lags",),
+        "{it} has no argument 'lags', as the model itself says how a value depends on the past.",
+        error=TypeError,
+    ),
+    Limit(_VOLATILITY, ("lags",), "`lags` needs a `StateSpace` of your own."),
+    Limit(
+        _BUILT_IN_EMISSION,
+        ("censored",),
+        "{it} has no argument 'censored', as later steps depend on the exact value.",
+        error=TypeError,
+    ),
+    Limit(
+        ("StochasticVolatility",),
+        ("censored",),
+        "leverage needs each return's value, so none can be censored.",
+        LEVERAGE,
+    ),
+    Limit(
+        ("MarkovChain", *_CARRYING, *_DRIVEN),
+        ("known_states",),
+        "{it} has no argument 'known_states', as it has no state that could be known apart from "
+        "the data.",
+        error=TypeError,
+    ),
+    Limit(
+        tuple(family for family in _GRID if family != "MSSVt"),
+        ("known_states",),
+        "known_states names regimes, and there are none: g cannot be known.",
+        NO_REGIMES,
+    ),
+    Limit(
+        _DRIVEN,
+        (
+            *("state_probs", "viterbi", "sample_states", "plot_states"),
+            *("occupancy", "expected_transitions", "dwell_times", "plot_transitions", "plot_dwell"),
+            *_OF_A_CONTINUOUS_STATE,
+        ),
+        "{it} has no hidden states.",
+    ),
+    Limit(
+        (*_DISCRETE, "ConjugateHMM", *_CARRYING),
+        _OF_A_CONTINUOUS_STATE,
+        "{it} has discrete states. For those, use `state_probs`.",
+    ),
+    Limit(
+        tuple(family for family in _GRID if family != "MSSVt"),
+        ("plot_dwell",),
+        "{it} has a continuous state and no regimes, so it never stays.",
+        NO_REGIMES,
+    ),
+    Limit(
+        tuple(family for family in FAMILIES if family != "ConjugateHMM"),
+        ("filtered_law",),
+        "{it} is not a ConjugateHMM. For other families see `state_probs` and `latent_path`.",
+    ),
+    Limit(
+        ("ConjugateHMM", *_CARRYING, *_DRIVEN),
+        ("sample_missing",),
+        "gaps cannot be drawn in a model whose moves depend on its data.",
+    ),
+    Limit(
+        ("HMM", "HSMM", "StateSpace"),
+        _OF_MOMENTS,
+        "with `lags` the moments have no formula. Take them from series that "
+        "`pm.sample_posterior_predictive` simulates.",
+        LAGS,
+    ),
+    Limit(
+        ("PoissonGammaLevel",),
+        _OF_MOMENTS,
+        "this model's level drifts, so it has no stationary moments or correlations. Look at the "
+        "correlations of `pseudo_residuals`, or of simulated series.",
+    ),
+    Limit(
+        ("HMM", "HSMM", "StateSpace"),
+        (SEVERAL_STEPS,),
+        "with `lags` only the next step has an exact distribution, and only if the last values are "
+        "known. For more, take quantiles of the paths from `forecast`.",
+        LAGS,
+    ),
+    Limit(
+        ("INAR",),
+        (SEVERAL_STEPS,),
+        "with beta-binomial thinning at several lags only the next step has an exact distribution. "
+        "For more, take quantiles of the paths from `forecast`.",
+        BETA_BINOMIAL_LAGS,
+    ),
+    Limit(
+        _GRID,
+        (JAX,),
+        "pmhmm's default grid changes its size with the parameters, which JAX cannot compile. Pass "
+        "`grid=pmhmm.Grid(lower, upper, size)` and test it with `pmhmm.check_grid`, or sample "
+        f"{_OTHER_SAMPLERS}.",
+        DEFAULT_GRID,
+        NotImplementedError,
+    ),
+    Limit(
+        ("INMA", "INARMA"),
+        (JAX,),
+        "pmhmm's INMA and INARMA change their number of states with the parameters, which JAX "
+        f"cannot compile. Sample {_OTHER_SAMPLERS}.",
+        error=NotImplementedError,
+    ),
+)
+
+
+def limit_on(family: str, feature: str, conditions: Collection[str] = ()) -> Limit | None:
+    """Return the row that rules a function, argument or use out, if there is one."""
+    applying = (row for row in LIMITS if row.when is None or row.when in conditions)
+    return next((row for row in applying if family in row.families and feature in row.lacks), None)
+
+
+def check_supported(
+    family: str, feature: str, conditions: Collection[str] = (), name: str | None = None
+) -> None:
+    """Raise the table's error if it has one. `name` is the variable's."""
+    if row := limit_on(family, feature, conditions):
+        raise row.error(row.reason.format(it=family if name is None else repr(name)))

@@ -1,0 +1,1 @@
+"""Helpers for building PyTensor graphs, which call no kernel."""

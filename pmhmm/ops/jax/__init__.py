@@ -1,0 +1,1 @@
+"""The Ops under JAX, which is optional."""

@@ -1,0 +1,79 @@
+"""The arguments that functions on a result share."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import wraps
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import numpy as np
+import pymc as pm
+
+from pmhmm.inputs.errors import errors_named_after
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+class Source(NamedTuple):
+    """The arguments by which every function on a result finds its variable and data."""
+
+    model: pm.Model | None = None
+    var_name: str | None = None
+    observed: Any = None
+    data: Mapping[str, Any] | None = None
+    series: Any = None
+    progressbar: bool = True
+
+
+_SOURCE_DOC = """
+
+    Other Parameters
+    ----------------
+    model : pm.Model, optional
+        The default is the model in context.
+    var_name : str, optional
+        The default is the model's only pmhmm variable.
+    observed : array_like, optional
+        Other data to use, with no refit.
+    data : dict, optional
+        New values for ``pm.Data``, by name. The model is left as it is.
+    series : array_like, optional
+        The labels of a new `observed` in long format.
+    progressbar : bool, default True
+        Whether to show one if the work takes over two seconds.
+    """
+
+
+def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Put the function's name in its errors, and `Source` in its docstring."""
+
+    @wraps(function)
+    def named(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with errors_named_after(function.__name__):
+            return function(*args, **kwargs)
+
+    indent = "\n    " if "\n    Parameters" in (function.__doc__ or "") else "\n"
+    named.__doc__ = (function.__doc__ or "").rstrip() + _SOURCE_DOC.replace("\n    ", indent)
+    return named
+
+
+def one_of(name: str, value: Any, choices: Iterable[Any]) -> None:
+    """Raise unless an argument is among its choices."""
+    if value not in list(choices):
+        raise ValueError(f"{name} is {value!r}, but must be one of {list(choices)}.")
+
+
+def positive(name: str, value: Any) -> int:
+    """Raise unless an argument is a whole number from 1 up."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} is {value!r}, but must be a whole number of at least 1.")
+    return int(value)
+
+
+def in_context(model: pm.Model | None) -> pm.Model:
+    """Return the model given, or else the one in context."""
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if model is None:
+        raise TypeError(
+            "there is no model in context. Call inside `with model:`, or pass `model=`."
+        )
+    return model

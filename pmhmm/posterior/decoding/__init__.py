@@ -1,0 +1,1 @@
+"""The hidden states and the missing values, given the data."""

@@ -1,0 +1,1 @@
+"""An emission's probabilities, moments and random values at each draw."""

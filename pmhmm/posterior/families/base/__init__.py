@@ -1,0 +1,1 @@
+"""The interface between families and results. Its defaults suit a chain of discrete states."""

@@ -1,0 +1,109 @@
+"""Random paths and exact distributions of the steps after the data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmhmm.kernels.recursions.filtering import PREDICTED, state_weights
+from pmhmm.kernels.recursions.simulation import simulate
+from pmhmm.kernels.runtime.compilation import run
+from pmhmm.limits import SEVERAL_STEPS
+from pmhmm.posterior.binding.future import Future
+from pmhmm.posterior.binding.graph import stand_in_for
+from pmhmm.posterior.emissions.simulation import completer, emitter, feeder
+from pmhmm.posterior.families.base.step_laws import StepLaws
+
+
+class Paths(NamedTuple):
+    """One future for each draw, along the first axis."""
+
+    values: np.ndarray
+    states: np.ndarray | None  # None if the model has none
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """Draws the states first, and then the values given them."""
+
+    future: Future
+    require: Callable[[str], None]  # `Analysis.require`
+
+    def weights(self, number: int) -> np.ndarray:
+        """Return one draw's state probabilities at each future row, (K, R)."""
+        future, panel = self.future, self.future.panel(number)
+        unseen = np.zeros((future.fit.states, len(panel.starts) * (future.steps + 1)))
+        found = run(state_weights, future.structure, unseen, *panel, PREDICTED)
+        return future.without_last_rows(found.weights)
+
+    @property
+    def has_quick_laws(self) -> bool:
+        """Whether `laws` exist, and cost no more than quantiles of `paths` would."""
+        future = self.future
+        return not future.parts.lags or (future.steps == 1 and future.knows_its_lags)
+
+    def laws(self) -> StepLaws:
+        """Return the exact distribution of each step."""
+        future, parts = self.future, self.future.parts
+        if not self.has_quick_laws:
+            self.require(SEVERAL_STEPS)
+        if parts.lags:
+            past, outer = np.flip(future.end.window.values, len(future.shape)), len(future.shape)
+            kind = pt.TensorType(past.dtype, (None,) * outer + past.shape[outer:])
+            future.graph.stand_ins["past"] = stand_in_for(past.copy(), kind)
+            parts = parts.with_past(future.graph.stand_ins["past"])
+        return StepLaws(future, parts, self._all_weights())
+
+    def paths(self, rng: np.random.Generator) -> Paths:
+        """Draw one joint future under each draw."""
+        future, fit = self.future, self.future.fit
+        if future.parts.lags:
+            return self._fed_back(rng)
+        states = fit.stack(lambda number: self._path(number, rng))
+        emit = emitter(future.graph, future.parts, future.shape, rng)
+        return Paths(fit.stack(lambda number: emit(number, states[number])), states)
+
+    def _all_weights(self) -> np.ndarray:
+        shape = self.future.shape
+        return self.future.fit.stack(lambda number: self.weights(number).reshape(-1, 1, *shape))
+
+    def _path(
+        self, number: int, rng: np.random.Generator, past: np.ndarray | None = None
+    ) -> np.ndarray:
+        future, panel = self.future, self.future.panel(number, past)
+        uniforms = rng.random(len(panel.starts) * (future.steps + 1))
+        (path,) = run(simulate, future.structure, *panel, uniforms)
+        return future.without_last_rows(path)
+
+    def _fed_back(self, rng: np.random.Generator) -> Paths:
+        """Go on from each series' last few values, which are drawn too if they are missing."""
+        future = self.future
+        if not future.end.is_of_fit:
+            future.check_knows_its_lags()
+        fit, lags, axis = future.fit, future.parts.lags, len(future.shape) - 1
+        complete = None if future.knows_its_lags else completer(fit, rng, True)
+        # Each series' steps are put after `lags` rows that hold its last values.
+        step, series = (
+            np.tile(np.arange(-lags, future.steps), len(fit.starts)),
+            np.arange(len(fit.starts)),
+        )
+        rows = np.maximum(step, 0) + (series * future.steps).repeat(lags + future.steps)
+        given = np.zeros((*future.shape[:-1], len(rows), *fit.event_axes.shape))
+        is_given = np.broadcast_to(
+            (step < 0).reshape(-1, *[1] * fit.support.event_ndim), given.shape
+        )
+        feed, paths = feeder(future.graph, future.parts, rows, given, rng), []
+        window = future.end.window.values
+
+        def values(number: int) -> np.ndarray:
+            past = None if complete is None else fit.random_path(number, rng)
+            last = window if complete is None else future.end.last_of(complete(number, past))
+            given[is_given] = last.ravel()
+            paths.append(self._path(number, rng, past))
+            path = paths[-1].reshape(future.shape)[..., rows]
+            return feed(number, path, given, is_given).compress(step >= 0, axis)
+
+        drawn = fit.stack(values)
+        return Paths(drawn, np.stack(paths))

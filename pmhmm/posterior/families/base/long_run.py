@@ -1,0 +1,184 @@
+"""A chain's moves and stationary distribution at each draw, whatever the data."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+from scipy import sparse
+
+from pmhmm.inputs.trial_values import current_value, known
+from pmhmm.kernels.chains import structure as seam
+from pmhmm.kernels.chains.normal_moves import Gaussian, log_moves
+from pmhmm.kernels.recursions.panel import SIZE_LIMIT
+from pmhmm.ops.graphs.checks import with_parameter_checks
+from pmhmm.ops.graphs.layout import Shape, Tensor, broadcast, lengths
+from pmhmm.posterior.binding.axes import Axes, model_axis
+from pmhmm.posterior.binding.fit import Fit
+from pmhmm.posterior.families.base.states import States
+
+
+def _summing(group: np.ndarray, groups: int) -> sparse.csr_array:
+    """Return the matrix that adds up the rows of each group."""
+    items = np.arange(len(group))
+    return sparse.csr_array((np.ones(len(group)), (group, items)), (groups, len(group)))
+
+
+class Settled(NamedTuple):
+    """One draw's chain, with the N cases on the last axis."""
+
+    moves: np.ndarray  # (E, N) each edge's probability
+    occupancy: np.ndarray  # (M, N) the stationary distribution; NaN if there are several
+    mean_stay: np.ndarray  # (K, N)
+
+
+def _has_a_matrix_per_series(fit: Fit) -> bool:
+    """Whether P is `each[subject]` in long format, so that one row of a series stands for all."""
+    if "index" not in fit.parts.parameters or fit.labels.series is None:
+        return False
+    index = current_value(fit.parts.parameters["index"])
+    changes = np.flatnonzero(np.diff(index)) + 1
+    return len(index) == fit.axes.shape[-1] and bool(np.isin(changes, fit.starts).all())
+
+
+class LongRun:
+    """The distinct cases of a chain: one, or one for each series or time along which it varies."""
+
+    def __init__(self, states: States, *also_varying: Shape, names_states: bool = True) -> None:
+        """Unless results name the states, each draw of a model that states no grid has its own."""
+        fit = states.fit
+        parts, self.rows = replace(fit.parts, lags=0), cast(Any, slice(None))
+        if _has_a_matrix_per_series(fit) and all(
+            shape[-1:] in ((), (1,)) for shape in also_varying
+        ):
+            index, series = parts.parameters["index"][fit.starts], np.arange(len(fit.starts))
+            parts = replace(parts, parameters=parts.parameters | {"index": index})
+            parts, self.rows = replace(parts, series=pt.constant(series)), series
+        self.fit, chain = fit, parts.chain().without_start_rules()
+        self._structure, self.state_axis = chain.structure, self._prepare(states, names_states)
+        self._index()
+        outer = broadcast((1,) * len(fit.axes.dims), lengths(chain.table)[:-1], *also_varying)
+        self.outer = tuple(size or 1 for size in known(outer))
+
+        def build() -> list[Tensor]:
+            table = with_parameter_checks(chain.table, chain.rules, is_logp=False)
+            return [table, *parts.dynamics.long_run(parts.parameters)]
+
+        key = None if isinstance(self.rows, slice) else fit.starts.tobytes()
+        self._table = fit.graph.compile(("table", key), build)
+
+    def _prepare(self, states: States, names_states: bool) -> Axes:
+        """Size the states for the long run, and return the axis on which results name them."""
+        return states.axis
+
+    def _names(self, state: np.ndarray) -> np.ndarray:
+        return state
+
+    def _index(self) -> None:
+        self.__dict__.pop("_by_pair", None)
+        self.edges = seam.edges(seam.sized(self._structure, self.fit.states))
+        source, target, _, state = self.edges
+        #: The state of each cell as results name it: on a grid with regimes, the regime.
+        self.named = self._names(state)
+        self.count = count = int(self.named.max()) + 1
+        self.by_source, self.by_target = _summing(source, len(state)), _summing(target, len(state))
+        self.by_state = _summing(self.named, count)
+
+    @cached_property
+    def _by_pair(self) -> sparse.csr_array:
+        pairs = self.named[self.edges.source] * self.count + self.named[self.edges.target]
+        return _summing(pairs, self.count**2)
+
+    def by_series_if_possible(self, *others: Callable[[int], np.ndarray]) -> None:
+        """Keep one row per series, if what varies along long-format rows is the same within each.
+
+        `others` give a draw's further arrays of shape (..., T, n).
+        """
+        fit = self.fit
+        is_by_row = isinstance(self.rows, slice) and self.outer[-1] == fit.axes.shape[-1]
+        if fit.labels.series is None or not is_by_row:
+            return
+        firsts = np.repeat(fit.starts, np.diff([*fit.starts, self.outer[-1]]))
+        for number in {0, len(fit.draws) - 1}:
+            for values in (self._table(number)[0], *(other(number) for other in others)):
+                full = np.broadcast_to(values, (*self.outer, values.shape[-1]))
+                if not np.array_equal(full, full[..., firsts, :], equal_nan=True):
+                    return
+        self.rows = fit.starts
+
+    @property
+    def varies_in_time(self) -> bool:
+        """Whether there is a case for each time."""
+        return self.outer[-1] > 1 and isinstance(self.rows, slice)
+
+    @property
+    def axes(self) -> Axes:
+        """The axes along which the cases lie."""
+        own, axes = self.fit.axes, Axes()
+        for n, size in enumerate(self.outer[-len(own.dims) :]):
+            if n == len(own.dims) - 1 and not isinstance(self.rows, slice):
+                axes += self.fit.series_axis
+            elif size > 1:
+                same = size == own.shape[n]
+                axes += own[n : n + 1] if same else model_axis(self.fit.model, own.dims[n], size)
+        return axes
+
+    def cases(self, values: np.ndarray) -> np.ndarray:
+        """Turn what broadcasts to (..., T, n) into (N, n)."""
+        full = np.broadcast_to(values, (*self.outer, values.shape[-1]))
+        return full[..., self.rows, :].reshape(-1, values.shape[-1])
+
+    def at(self, number: int) -> Settled:
+        """Return a draw's chain."""
+        if (entries := len(self.edges.source) * prod(self.outer)) > SIZE_LIMIT:
+            raise ValueError(
+                f"the chain varies so much that this needs {entries:,} transition probabilities "
+                "for each draw. Fix the covariates at a few rows by `data=`."
+            )
+        with np.errstate(divide="ignore"):
+            theta, occupancy, mean_stay = (self.cases(values).T for values in self._table(number))
+        theta = log_moves(theta.T).T if isinstance(self._structure, Gaussian) else theta
+        moves = np.exp(theta) if seam.is_logarithmic(self._structure) else theta
+        if not seam.has_rows(self._structure):
+            moves = np.vstack([moves, np.ones(moves.shape[1])])[self.edges.factors].prod(axis=1)
+        return Settled(moves, occupancy, mean_stay)
+
+    def settled(self, number: int) -> Settled:
+        """Like `at`, for uses that need a stationary distribution."""
+        found = self.at(number)
+        if np.isnan(found.occupancy).any():
+            raise ValueError(
+                f"under {self.fit.draws.describe(number)} the chain has no unique stationary "
+                "distribution, as some states never reach others."
+            )
+        return found
+
+    def _flows(self, moves: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        flows = self._by_pair @ (weights[self.edges.source] * moves)
+        return flows.T.reshape(-1, self.count, self.count)
+
+    def flows(self, number: int) -> np.ndarray:
+        """Return Pr(state i, then state j), (N, K, K)."""
+        return self._flows(*self.settled(number)[:2])
+
+    def between_states(self, number: int) -> np.ndarray:
+        """Return Pr(state j next | state i), (N, K, K); in the long run, if a state has cells."""
+        if len(self.edges.state) == self.count:
+            return self._flows(self.at(number).moves, np.ones((self.count, 1)))
+        flows = self.flows(number)
+        with np.errstate(invalid="ignore"):
+            return flows / flows.sum(axis=-1, keepdims=True)
+
+    def entries(self, number: int, leaving: np.ndarray) -> np.ndarray:
+        """Return the cells in which each state's stays begin, given the moves that end one."""
+        cells = np.zeros((len(self.named), 1))
+        cells[np.unique(self.named, return_index=True)[1]] = 1.0
+        return cells
+
+    def result(self, compute: Callable[[int], np.ndarray], axes: Axes, name: str) -> xr.DataArray:
+        """Compute and label something with one value per draw and case."""
+        return self.fit.labelled(self.fit.stack(compute), self.axes + axes, name, per_draw=True)

@@ -1,0 +1,1 @@
+"""Results for HMMs of any order, HSMMs and observed chains."""

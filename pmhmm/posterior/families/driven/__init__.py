@@ -1,0 +1,1 @@
+"""Results for count models that have no hidden state."""

@@ -1,0 +1,82 @@
+"""Results for count models that have no hidden state."""
+
+from math import prod
+from typing import cast
+
+import numpy as np
+
+from pmhmm.distributions.counts.driven_parts import DrivenParts, DrivenSimulator
+from pmhmm.distributions.counts.thinning import Thinning
+from pmhmm.kernels.recursions.filtering import OTHERS
+from pmhmm.limits import BETA_BINOMIAL_LAGS, SEVERAL_STEPS
+from pmhmm.posterior.binding.graph import stand_in_for
+from pmhmm.posterior.families.base.analysis import Analysis
+from pmhmm.posterior.families.base.forecaster import Forecaster, Paths
+from pmhmm.posterior.families.base.row_laws import RowLaws
+from pmhmm.posterior.families.base.states import States
+from pmhmm.posterior.families.base.step_laws import CountLaws, StepLaws
+from pmhmm.posterior.families.count_moments import CountSeries
+from pmhmm.posterior.families.driven.forecast_laws import TabulatedLaws
+from pmhmm.posterior.families.driven.leave_one_out import leave_counts_out
+
+
+class NoStates(States):
+    """One state stands in for none."""
+
+    are_regimes = False
+
+
+class DrivenForecaster(Forecaster):
+    """Goes on from the summary of each series' last counts."""
+
+    @property
+    def _parts(self) -> DrivenParts:
+        return cast(DrivenParts, self.future.parts)
+
+    @property
+    def _has_exact_emission(self) -> bool:
+        is_next = self.future.steps == 1 and self.future.knows_its_lags
+        return self._parts.dynamics.sums_gaps or is_next
+
+    @property
+    def has_quick_laws(self) -> bool:
+        return self._has_exact_emission or len(self.future.fit.draws) == 1
+
+    def weights(self, number: int) -> np.ndarray:
+        return np.ones((1, prod(self.future.shape)))
+
+    def laws(self) -> StepLaws:
+        future, graph = self.future, self.future.graph
+        if not self._has_exact_emission:
+            future.check_knows_its_lags()
+            self.require(SEVERAL_STEPS)
+            return TabulatedLaws(future, self._all_weights())
+        name = f"summary for {future.shape}"
+        each = graph.free[name] = future.fit.stack(lambda number: future.end.carried(number)[0])
+        graph.stand_ins[name] = stand_in_for(each[0], future.end.kinds[0])
+        return CountLaws(future, self._parts.ahead(graph.stand_ins[name]), self._all_weights())
+
+    def paths(self, rng: np.random.Generator) -> Paths:
+        future, simulator = self.future, DrivenSimulator(self._parts)
+        future.check_knows_its_lags()
+        function = future.graph.compile(
+            ("run", future.shape), lambda first: [simulator.run(first)], future.end.kinds, rng
+        )
+        values = future.fit.stack(lambda number: function(number, *future.end.carried(number))[0])
+        return Paths(values, None)
+
+
+class DrivenAnalysis(Analysis):
+    """Leaving a count out changes the laws of later ones."""
+
+    states_class, forecaster_class, series_class = NoStates, DrivenForecaster, CountSeries
+
+    def _conditions(self) -> set[str]:
+        law = self.fit.parts.dynamics
+        is_dependent = isinstance(law, Thinning) and law.kind == "beta_binomial" and law.order > 1
+        return {BETA_BINOMIAL_LAGS} if is_dependent else set()
+
+    def row_laws(self, given: int, with_tails: bool) -> RowLaws:
+        if given != OTHERS:
+            return super().row_laws(given, with_tails)
+        return leave_counts_out(self.fit, cast(DrivenParts, self.fit.parts), with_tails)

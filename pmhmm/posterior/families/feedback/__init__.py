@@ -1,0 +1,1 @@
+"""Results for chains whose next move depends on the last observation."""

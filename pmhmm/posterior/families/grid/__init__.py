@@ -1,0 +1,1 @@
+"""Results for a continuous state on a grid."""

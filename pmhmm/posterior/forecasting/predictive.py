@@ -1,0 +1,163 @@
+"""The exact distribution of each step after the data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pmhmm.inputs.categories import encoded
+from pmhmm.inputs.errors import errors_named_after
+from pmhmm.posterior.binding.arguments import Source, public
+from pmhmm.posterior.binding.axes import Axes
+from pmhmm.posterior.emissions.mixtures import read_levels
+from pmhmm.posterior.families.base.analysis import Analysis
+from pmhmm.posterior.families.base.forecaster import Forecaster
+from pmhmm.posterior.families.base.step_laws import StepLaws
+from pmhmm.posterior.forecasting.paths import forecaster_of
+
+
+def quantiles_of(laws: StepLaws, q: Any) -> xr.DataArray:
+    """Do the work of `Predictive.quantile`, with codes for any categories."""
+    fit, levels = laws.fit, read_levels(q)
+    axes = Axes.of("quantile", levels.ravel()) + laws.future.axes + fit.event_axes
+    result = fit.labelled(laws.quantiles(levels), axes, fit.name, per_draw=False)
+    return result if levels.ndim else result.isel(quantile=0)
+
+
+class Predictive:
+    """The exact distribution of each future step by itself, mixed over states and draws.
+
+    Attributes
+    ----------
+    state_probs : DataArray, dims (..., step, state)
+    """
+
+    def __init__(self, analysis: Analysis, forecaster: Forecaster) -> None:
+        self._future, self._fit, self._laws = forecaster.future, analysis.fit, forecaster.laws()
+        self._axes = self._future.axes
+        mean, axes = (
+            np.moveaxis(self._laws.weights.mean(axis=0), 0, -1),
+            self._axes + analysis.states.axis,
+        )
+        self.state_probs = self._fit.labelled(mean, axes, "state_probs", per_draw=False)
+
+    def __repr__(self) -> str:
+        sizes = dict(zip(self._axes.dims, self._axes.shape, strict=True))
+        return f"<Predictive of {self._fit.name!r}, {sizes}: logp, cdf, sf, quantile, mean>"
+
+    def _axes_of(self, what: str) -> Axes:
+        return self._axes if what == "logp" else self._axes + self._fit.event_axes
+
+    def _mixed(self, what: str, values: np.ndarray) -> np.ndarray:
+        """Evaluate at values of shape (n, ..., step), and then any channels."""
+        shape = (*self._future.shape, *self._fit.event_axes.shape)
+        return self._laws.log(what, np.array(values, float, order="C").reshape(-1, *shape))
+
+    def _at(self, what: str, x: Any) -> xr.DataArray:
+        own = self._axes + self._fit.event_axes
+        x = encoded([x] if isinstance(x, str) else x, self._fit.labels.categories, "x")
+        if isinstance(x, xr.DataArray):
+            time = self._fit.axes.dims[-1]
+            x = x.sel({d: list(own.labels(d)) for d in own.dims if d in x.indexes and d != "step"})
+            x = x.rename({time: "step"}) if time in x.dims and time != "step" else x
+            grid = [str(dim) for dim in x.dims if dim not in own.dims]
+            extra = sum((Axes.of(dim, x[dim].values) for dim in grid), Axes())
+            values = (
+                x.expand_dims([d for d in own.dims if d not in x.dims])
+                .transpose(*grid, *own.dims)
+                .values
+            )
+        else:
+            values = np.asarray(x, dtype=float)
+            outer = values.ndim - len(self._fit.event_axes.dims)
+            if outer > 0 and values.shape[outer - 1] not in (1, self._future.steps):
+                values = np.expand_dims(values, tuple(range(outer, outer + len(self._axes.dims))))
+            sizes = values.shape[: max(values.ndim - len(own.dims), 0)]
+            names = ["value"] if len(sizes) == 1 else [f"value_{n}" for n in range(len(sizes))]
+            extra = Axes(tuple(names), sizes)
+        try:
+            values = np.broadcast_to(values, (extra + own).shape)
+        except ValueError:
+            raise ValueError(
+                f"x has shape {np.shape(x)}, which does not fit {own.shape}."
+            ) from None
+        gaps = np.isnan(values).any(axis=self._fit.support.event_axes if what == "logp" else ())
+        found = self._mixed(what, np.nan_to_num(values, posinf=np.inf, neginf=-np.inf))
+        return self._fit.labelled(
+            np.where(gaps, np.nan, found.reshape(gaps.shape)),
+            extra + self._axes_of(what),
+            what,
+            False,
+        )
+
+    def logp(self, x: Any) -> xr.DataArray:
+        """Return the log density or log probability of `x` at each step.
+
+        `x` broadcasts against (..., step). If its last axis is not of length 1 or `steps`, all its
+        values are tried at every step, along a new dim `value`. A DataArray is matched by name.
+        """
+        with errors_named_after("logp"):
+            return self._at("logp", x)
+
+    def cdf(self, x: Any) -> xr.DataArray:
+        """Return Pr(y <= `x`) at each step, and in each channel. `x` is read as in `logp`."""
+        with errors_named_after("cdf"):
+            return np.exp(self._at("logcdf", x)).clip(max=1).rename("cdf")  # type: ignore[attr-defined]
+
+    def sf(self, x: Any) -> xr.DataArray:
+        """Return Pr(y > `x`), as `cdf` returns the rest."""
+        with errors_named_after("sf"):
+            return np.exp(self._at("logccdf", x)).clip(max=1).rename("sf")  # type: ignore[attr-defined]
+
+    def mean(self) -> xr.DataArray:
+        """Return the mean at each step, and in each channel."""
+        fit, categories = self._fit, self._fit.labels.categories
+        if categories is None:
+            found = self._laws.mean()
+        elif categories.dtype.kind in "iuf":
+            found = self.state_probs.values @ categories.to_numpy()
+        else:
+            raise ValueError("mean: the values are categories. See `state_probs`.")
+        return fit.labelled(found, self._axes + fit.event_axes, fit.name, per_draw=False)
+
+    def quantile(self, q: Any) -> xr.DataArray:
+        """Return the least value whose cdf reaches `q`. A list of them adds a dim `quantile`."""
+        with errors_named_after("quantile"):
+            found, categories = quantiles_of(self._laws, q), self._fit.labels.categories
+        return (
+            found
+            if categories is None
+            else found.copy(data=np.array(categories.tolist())[found.values])
+        )
+
+
+@public
+def predictive(
+    idata: Any,
+    steps: int,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    observed: Any = None,
+    data: Mapping[str, Any] | None = None,
+    series: Any = None,
+    progressbar: bool = True,
+) -> Predictive:
+    """Return the exact forecast distribution of each of the next steps, mixed over the draws.
+
+    Here `data` holds the covariates' future rows.
+
+    Parameters
+    ----------
+    idata : ArviZ result, posterior Dataset or dict
+    steps : int
+
+    Returns
+    -------
+    Predictive
+        With ``logp(x)``, ``cdf(x)``, ``sf(x)``, ``quantile(q)``, ``mean()`` and ``state_probs``.
+    """
+    source = Source(model, var_name, observed, data, series, progressbar)
+    return Predictive(*forecaster_of("predictive", idata, steps, source))

@@ -1,0 +1,1 @@
+"""What the parameters imply in the long run, whatever the data."""

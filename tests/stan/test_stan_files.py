@@ -1,0 +1,235 @@
+"""The Stan files as a user meets them, checked by stanc alone; and the Python layer."""
+
+import inspect
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from stan_harness import INCLUDE, stanc
+
+import pmhmm
+from pmhmm.stan.__main__ import main
+from pmhmm.stan.cmdstan import with_library
+
+ROOT, FOLDER = Path(__file__).parents[2], pmhmm.stan.include_path()
+TOPICS = sorted((FOLDER / "pmhmm").glob("*.stanfunctions"))
+PROGRAMS = ["earthquakes", "panel", "semi_markov", "volatility"]
+MANUAL = (ROOT / "docs" / "stan.md").read_text()
+# What comes before each function, its type, its name and its arguments.
+FUNCTIONS = [
+    found
+    for path in TOPICS
+    for found in re.findall(r"(..)\n([a-z][^(\n]*) (\w+)\(([^{]*)\) {", path.read_text(), re.S)
+]
+PUBLIC = [found[1:] for found in FUNCTIONS if not found[2].startswith("pmhmm_")]
+
+
+def assert_passes(program, tmp_path, *flags, **options):
+    if isinstance(program, str):
+        (path := tmp_path / "program.stan").write_text(program)
+    done = stanc(
+        path if isinstance(program, str) else program,
+        *flags,
+        f"--o={tmp_path / 'out.hpp'}",
+        **options,
+    )
+    assert done.returncode == 0, done.stderr
+    assert flags or not done.stderr
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.parametrize("flags", [(), ("--O1",), ("--warn-pedantic",)])
+def test_every_program_passes_stanc(name, flags, tmp_path):
+    assert sorted(path.stem for path in FOLDER.glob("*.stan")) == PROGRAMS
+    assert_passes(FOLDER / f"{name}.stan", tmp_path, *flags)
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_every_program_has_its_data(name):
+    declared = json.loads(stanc(FOLDER / f"{name}.stan", "--info").stdout)["inputs"]
+    assert declared.keys() == json.loads((FOLDER / f"{name}.json").read_text()).keys()
+
+
+def test_copying_the_folder_beside_a_program_is_enough(tmp_path):
+    shutil.copytree(FOLDER / "pmhmm", tmp_path / "pmhmm")
+    (tmp_path / "mine.stan").write_text((FOLDER / "earthquakes.stan").read_text())
+    # The program's own folder is the include path that cmdstanpy and cmdstanr supply.
+    info = json.loads(stanc(tmp_path / "mine.stan", "--info", include=tmp_path).stdout)
+    assert sorted(map(Path, info["included_files"])) == sorted((tmp_path / "pmhmm").iterdir())
+
+
+def test_every_function_has_a_doc_comment_and_a_name_of_its_own():
+    assert len(FUNCTIONS) == sum(path.read_text().count("\n}\n") for path in TOPICS)
+    assert [name for before, _, name, _ in FUNCTIONS if before != "*/"] == []
+    built_in = re.findall(r"^(\w+)\(", stanc("--dump-stan-math-signatures").stdout, re.M)
+    assert "hmm_marginal" in built_in
+    assert not {name for _, name, _ in PUBLIC} & set(built_in)
+
+
+def test_pedantic_mode_survives_a_call_of_every_public_function(tmp_path):
+    examples = {"real": "x", "vector": "v", "matrix": "M", "int": "1", "array[] int": "{1}"}
+    examples |= {"array[] vector": "{v}", "array[] matrix": "{M}", "array[,] int": "{{1}}"}
+    model, generated = "", ""
+    for _, name, arguments in PUBLIC:
+        values = [examples[" ".join(each.split()[:-1])] for each in re.split(r",\s", arguments)]
+        line = f"print({name}({', '.join(values)}));\n"
+        if name.endswith("_rng"):
+            generated += line
+        elif name.endswith(("_lpdf", "_lpmf")):
+            model += line.replace(", ", " | ", 1)
+            model += f"{values[0]} ~ {name[:-5]}({', '.join(values[1:])});\n"
+        else:
+            model += line
+    program = f"{INCLUDE}}}\nparameters {{ real x; vector[2] v; matrix[2, 2] M; }}\n"
+    program += f"model {{\n{model}}}\ngenerated quantities {{\n{generated}}}"
+    assert_passes(program, tmp_path, "--warn-pedantic")
+    assert_passes(pmhmm.stan.inline_includes(program), tmp_path, include=tmp_path)
+
+
+@pytest.mark.parametrize("block", re.findall(r"```stan\n(.*?)```", MANUAL, re.S))
+def test_the_programs_in_the_manual_pass_stanc(block, tmp_path):
+    assert_passes(block, tmp_path)
+
+
+def test_the_manual_names_every_public_function():
+    shared = "^hs?mm_|^transitions_|^(normal_normal|beta_binomial|gamma_poisson)_hmm(?=_)"
+    stems = {
+        re.sub(rf"{shared}|_lp[dm]f$|_rng$|(?<=volatility)_t", "", name) for _, name, _ in PUBLIC
+    }
+    assert {stem for stem in stems if stem not in MANUAL} == set()
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_inlined_programs_need_no_include_path(name, tmp_path):
+    program = pmhmm.stan.inline_includes((FOLDER / f"{name}.stan").read_text())
+    assert "inar" not in program
+    assert_passes(program, tmp_path, include=tmp_path)
+
+
+def test_inlining_leaves_comments_and_other_files_alone():
+    program = '// #include pmhmm/all.stanfunctions\n#include mine.stan\nprint("#include pmhmm/x");'
+    assert pmhmm.stan.inline_includes(program) == program
+    assert "int series_count(" in pmhmm.stan.inline_includes(
+        '#include "pmhmm/all.stanfunctions"\nseries_count(s)'
+    )
+    with pytest.raises(FileNotFoundError, match=r"no pmhmm/hmm\.stan\."):
+        pmhmm.stan.inline_includes("#include pmhmm/hmm.stan")
+
+
+def test_the_wheel_holds_the_files_and_the_command_finds_them(tmp_path):
+    builder = pytest.importorskip("hatchling.builders.wheel").WheelBuilder(str(ROOT))
+    (wheel,) = builder.build(directory=str(tmp_path), versions=["standard"])
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(site := tmp_path / "site")
+    assert not (site / "stan").exists()
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-m", "pmhmm.stan"]
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    found = Path(done.stdout.strip())
+    assert found.is_relative_to(site.resolve())
+    copied = pmhmm.stan.copy_to(tmp_path / "copy")
+    assert contents(found) == contents(copied)
+
+
+def contents(folder):
+    return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
+def test_the_command_prints_copies_and_spares_edits(tmp_path, capsys):
+    main([])
+    assert capsys.readouterr().out == f"{ROOT.resolve() / 'stan'}\n"
+    for _ in range(2):
+        main([str(tmp_path / "new")])
+    original = contents(tmp_path / "new")
+    assert len(original) == len(TOPICS) + 2 * len(PROGRAMS)
+    (edited := tmp_path / "new" / "panel.stan").write_text("mine")
+    with pytest.raises(SystemExit, match="1"):
+        main([str(tmp_path / "new")])
+    assert re.search(r"panel\.stan.*--overwrite", capsys.readouterr().err)
+    assert edited.read_text() == "mine"
+    main([str(tmp_path / "new"), "--overwrite"])
+    assert contents(tmp_path / "new") == original
+
+
+def test_without_cmdstan_the_message_says_how_to_install_it(tmp_path, monkeypatch):
+    pytest.importorskip("cmdstanpy")
+    monkeypatch.setenv("CMDSTAN", str(tmp_path / "absent"))
+    with pytest.raises(RuntimeError, match=r"CmdStan was not found.*cmdstanpy\.install_cmdstan"):
+        pmhmm.stan.compile_model(FOLDER / "earthquakes.stan")
+
+
+def test_without_cmdstanpy_the_message_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cmdstanpy", None)
+    with pytest.raises(ImportError, match=r"pip install cmdstanpy.*install_cmdstan"):
+        pmhmm.stan.compile_model(FOLDER / "earthquakes.stan")
+
+
+def test_cmdstanpy_accepts_the_options(tmp_path):
+    cmdstanpy = pytest.importorskip("cmdstanpy")
+    assert {"stan_file", "stanc_options"} <= inspect.signature(
+        cmdstanpy.CmdStanModel
+    ).parameters.keys()
+    for paths in (tmp_path, str(tmp_path), [tmp_path]):
+        given = {"include-paths": paths, "O1": True}
+        options = cmdstanpy.compilation.CompilerOptions(stanc_options=with_library(given))
+        options.validate()
+        assert options.compose_stanc(None) == [
+            f"--include-paths={tmp_path.as_posix()},{FOLDER.as_posix()}",
+            "--O1",
+        ]
+        assert given["include-paths"] is paths
+
+
+@pytest.fixture
+def model():
+    with pm.Model(coords={"year": [2001, 2002, 2003], "state": ["calm", "busy"]}) as model:
+        rate = pm.LogNormal("rate", dims="state")
+        pmhmm.HMM(
+            "count", np.full((2, 2), 0.5), pm.Poisson.dist(rate), observed=[1, 5, 2], dims="year"
+        )
+    return model
+
+
+DRAWS = {
+    "lambda": np.random.default_rng(0).gamma([2, 5], size=(2, 30, 2)),
+    "log_lik": np.random.default_rng(1).normal(size=(2, 30, 3)),
+    "forecast": np.ones((2, 30)),
+    "divergent__": np.zeros((2, 30)),
+}
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_draws_take_the_models_names_and_labels(model):
+    idata = pmhmm.stan.to_arviz(DRAWS, model=model, rename={"lambda": "rate"})
+    assert list(az.summary(idata).index) == ["rate[calm]", "rate[busy]"]
+    assert idata.sample_stats["diverging"].dtype == bool
+    last = idata.log_likelihood["count"].sel(year=2003)
+    assert (last == DRAWS["log_lik"][..., 2]).all()
+    assert pmhmm.state_probs(idata, model=model).sel(year=2002, state="busy") > 0.5
+    assert list(pmhmm.stan.to_arviz(DRAWS).posterior.data_vars) == ["lambda", "forecast"]
+
+
+@pytest.mark.parametrize(
+    ("fit", "rename", "error", "message"),
+    [
+        (DRAWS, {}, ValueError, "Match them with `rename"),
+        (DRAWS, {"mu": "rate"}, ValueError, r"rename has \['mu'\]"),
+        (DRAWS, {"lambda": "forecast"}, ValueError, "same name"),
+        (DRAWS, {"forecast": "rate"}, ValueError, r"shape \(\) in Stan but \(2,\)"),
+        ({"rate": np.ones(2)}, {}, ValueError, r"begin with one \(chain, draw\)"),
+        ("output.csv", {}, TypeError, "of type str"),
+    ],
+)
+def test_draws_that_do_not_suit(model, fit, rename, error, message):
+    with pytest.raises(error, match=f"to_arviz: .*{message}"):
+        pmhmm.stan.to_arviz(fit, model=model, rename=rename)
