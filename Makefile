@@ -5,13 +5,18 @@ VENV := .venv-$(VERSION)
 # The peers pin PyMC, so they get an environment of their own.
 PEERS := .venv-$(VERSION)-benchmark
 
+# uv installs in seconds what takes pip minutes. It does not read pip's settings, so pip stands by.
+install = { $(1)/bin/python -m pip install --quiet uv \
+	&& $(1)/bin/uv pip install --quiet --python $(1)/bin/python --editable '$(2)'; } \
+	|| $(1)/bin/python -m pip install --quiet --editable '$(2)'
+
 .PHONY: demo test test-slow test-stan test-install calibrate lint docs benchmark
 
 demo: $(VENV)/installed
 	$(VENV)/bin/python examples/earthquakes.py
 
 test: $(VENV)/installed-test
-	$(VENV)/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(VENV)/bin/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 test-slow: $(VENV)/installed-test
 	$(VENV)/bin/python -m pytest -m slow $(ARGS)
@@ -32,6 +37,7 @@ lint: $(VENV)/installed-lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports --no-cache
 
 benchmark: $(PEERS)/installed
 	set -e; for name in $(or $(ARGS),hmm cases scaling start posterior hsmm transitions populations inar grids volatility stan_gradients); do $(PEERS)/bin/python benchmarks/$$name.py; done
@@ -40,13 +46,13 @@ $(VENV)/bin/python $(PEERS)/bin/python:
 	$(PYTHON) -m venv $(@:/bin/python=)
 
 $(VENV)/installed: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python -m pip install --quiet --editable .
+	$(call install,$(VENV),.)
 	touch $@
 
 $(VENV)/installed-%: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python -m pip install --quiet --editable '.[$*]'
+	$(call install,$(VENV),.[$*])
 	touch $@
 
 $(PEERS)/installed: pyproject.toml | $(PEERS)/bin/python
-	$(PEERS)/bin/python -m pip install --quiet --editable '.[benchmark,nutpie]'
+	$(call install,$(PEERS),.[benchmark])
 	touch $@

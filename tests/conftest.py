@@ -28,10 +28,19 @@ pytensor.config.traceback__limit = 0
 
 
 def pytest_configure(config):
+    from quick_rewrites import remember_queries
+
+    remember_queries()
     config.addinivalue_line("filterwarnings", "error::pmhmm.inputs.errors.PmhmmWarning")
     expected = os.environ.get("EXPECTED_PYMC")
     if expected and not pm.__version__.startswith(f"{expected}."):
         raise pytest.UsageError(f"Expected PyMC {expected}, but found {pm.__version__}.")
+
+
+def pytest_runtest_teardown():
+    # What outlives a test is mostly compilers' caches, which need not be visited again.
+    gc.collect(1)
+    gc.freeze()
 
 
 @pytest.fixture

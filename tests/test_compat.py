@@ -31,7 +31,7 @@ def imports(tree):
 def test_all_that_is_imported_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = [project["optional-dependencies"][name] for name in ("jax", "stan")]
-    declared = {re.match(r"[\w-]+", each)[0] for each in sum(extras, project["dependencies"])}  # noqa: RUF017
+    declared = {re.match(r"[\w-]+", each)[0] for each in sum(extras, project["dependencies"])}
     imported = {name.split(".")[0] for tree in SOURCES.values() for name in imports(tree)}
     owners = packages_distributions()
     others = imported - sys.stdlib_module_names - {"pmhmm"}
@@ -84,6 +84,7 @@ def test_a_dask_executor_gives_its_client_or_else_serves_itself():
 
 OTHER_MODEL = """
 import pymc as pm, pytensor
+import pytensor.link.numba.dispatch  # which brings PyTensor's own rewrites for sparse matrices
 from pytensor.compile.mode import Mode, optdb
 pytensor.config.cxx = ""
 

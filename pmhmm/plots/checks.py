@@ -33,25 +33,22 @@ def sample_acf(values: np.ndarray, lags: int) -> np.ndarray:
 def _weighted_densities(one: OneSeries, grid: np.ndarray) -> np.ndarray:
     """Return (K, points): each state's density, times its share of this series' observations."""
     fit = one.fit
-    present = ~np.isnan(one.values)
     logp = by_state(fit.graph, fit.parts, "each logp", 1 + len(fit.axes.dims))
     varies = set(fit.parts.emission.at_one_value(fit.one_observation).type.shape[1:]) != {1}
     shape = (*(fit.axes.shape if varies else [1] * len(fit.axes.dims)), *fit.event_axes.shape)
     points = np.ascontiguousarray(np.moveaxis(np.broadcast_to(grid, (*shape, len(grid))), -1, 0))
     channel: Any = (..., *(one.places[dim] for dim in fit.event_axes.dims))
     at: Any = (..., *(one.places[dim] for dim in fit.axes.dims[:-1]), one.rows)
+    present = ~np.isnan(one.values) & ~fit.unscored[at]
     numbers = fit.draws.spread(_MOST_DRAWS)
     total = np.zeros((fit.states, len(grid)))
     for number in numbers:
-        weights = (
-            fit.likelihood(number).smoothed.reshape(-1, *fit.axes.shape)[at]
-            * present
-            / present.sum()
-        )
+        smoothed = fit.likelihood(number).smoothed.reshape(-1, *fit.axes.shape)[at]
+        weights = smoothed[..., present] / present.sum()
         density = np.broadcast_to(
             np.exp(logp(number, points)[channel]), (*total.shape, *fit.axes.shape)
         )
-        total += np.einsum("kt,knt->kn", weights, density[at])
+        total += np.einsum("kt,knt->kn", weights, density[at][..., present])
     return total / len(numbers)
 
 

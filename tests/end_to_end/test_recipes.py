@@ -80,10 +80,13 @@ def test_an_autoregression_has_its_textbook_likelihood_and_can_be_drawn(name):
         np.testing.assert_allclose(
             pmhmm.log_likelihood({}, "one_step")[2:], np.log(densities), 1e-7
         )
-        # The cdf of the last value rises at the rate of its density.
-        ends = [np.r_[Y[:-1], Y[-1] + step] for step in (-1e-5, 1e-5)]
-        low, high = (stats.norm.cdf(pmhmm.pseudo_residuals({}, observed=y)[-1]) for y in ends)
-        assert (high - low) / 2e-5 == pytest.approx(densities[-1], rel=1e-5)
+        if name == "markov_regression":  # the cdf jumps by the probability of a count
+            low, high = stats.norm.cdf(pmhmm.pseudo_residuals({}, method="segment")[-1])
+            assert high - low == pytest.approx(densities[-1])
+        else:  # and otherwise rises at the rate of the density
+            ends = [np.r_[Y[:-1], Y[-1] + step] for step in (-1e-5, 1e-5)]
+            low, high = (stats.norm.cdf(pmhmm.pseudo_residuals({}, observed=y)[-1]) for y in ends)
+            assert (high - low) / 2e-5 == pytest.approx(densities[-1], rel=1e-5)
         assert np.isfinite(pmhmm.pseudo_residuals({})[2:]).all()
         drawn = pm.draw(model["y"], random_seed=0)
         if name != "markov_regression":  # whose covariates end with the data

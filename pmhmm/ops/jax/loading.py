@@ -24,4 +24,5 @@ def _load_dispatch(fgraph: FunctionGraph) -> None:
 
 @on_first_use
 def _register() -> None:
-    optdb.register("pmhmm_load_jax_dispatch", _load_dispatch, "jax", position=100)
+    # Before constant folding, which can remove every sign that the graph is pmhmm's.
+    optdb.register("pmhmm_load_jax_dispatch", _load_dispatch, "jax", position=0.05)

@@ -1,19 +1,18 @@
 """The law of a `ConjugateHMM`'s continuous parameter θ, given the data up to its own step."""
 
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pmhmm.distributions.conjugate.dynamics import ConjugateParts
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.posterior.binding.arguments import Source, public
 from pmhmm.posterior.binding.axes import Axes
-from pmhmm.posterior.binding.fit import Fit
 from pmhmm.posterior.decoding.states import weights_of
 from pmhmm.posterior.emissions.mixtures import invert, read_levels
+from pmhmm.posterior.families.base.analysis import Analysis
 from pmhmm.posterior.families.selection import analyse
 
 
@@ -23,12 +22,10 @@ class FilteredLaw:
     Each method takes a number, or a list, which adds a first dim.
     """
 
-    def __init__(self, fit: Fit, axes: Axes, packed: np.ndarray) -> None:
+    def __init__(self, analysis: Analysis, axes: Axes, packed: np.ndarray) -> None:
         """`packed` holds each state's weight, a and b: (draws, 3, ..., K)."""
-        self._fit, self._axes, self._weights = fit, axes, packed[:, 0] / len(packed)
-        self._laws = cast(ConjugateParts, fit.parts).dynamics.pair.in_scipy(
-            packed[:, 1], packed[:, 2]
-        )
+        self._fit, self._axes, self._weights = analysis.fit, axes, packed[:, 0] / len(packed)
+        self._laws = analysis.conjugate_law(packed[:, 1], packed[:, 2])
 
     def __repr__(self) -> str:
         sizes = dict(zip(self._axes.dims, self._axes.shape, strict=True))
@@ -104,13 +101,9 @@ def filtered_law(
     source = Source(model, var_name, observed, data, series, progressbar)
     analysis = analyse("filtered_law", idata, source)
     fit, weights = analysis.fit, weights_of(analysis, "filtered")
-    parts = cast(ConjugateParts, fit.parts)
-    laws, shape = (
-        fit.graph.compile("laws", lambda: parts.handed_on_by_rows(fit.value)),
-        (*fit.axes.shape, -1),
-    )
+    laws, shape = analysis.conjugate_updates(), (*fit.axes.shape, -1)
 
     def packed(number: int) -> np.ndarray:
         return np.stack(np.broadcast_arrays(weights(number).T.reshape(shape), *laws(number)))
 
-    return FilteredLaw(fit, fit.axes, fit.stack(packed))
+    return FilteredLaw(analysis, fit.axes, fit.stack(packed))

@@ -109,7 +109,7 @@ class Monitor:
         laws = [values.reshape(*weights.shape[:2], -1) for values in self._now.stored]
         packed = np.stack(np.broadcast_arrays(weights, *laws), axis=1)
         return FilteredLaw(
-            self._fit, self._axes, packed.reshape(len(packed), 3, *self._axes.shape, -1)
+            self._analysis, self._axes, packed.reshape(len(packed), 3, *self._axes.shape, -1)
         )
 
     def predictive(self, steps: int = 1, *, data: Data = None) -> Predictive:

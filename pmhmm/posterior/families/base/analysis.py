@@ -1,6 +1,6 @@
 """All that a function on a result may ask of a family."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -70,6 +70,14 @@ class Analysis:
     def stationary_series(self) -> StationarySeries:
         """Return the moments that the model implies."""
         return self.series_class(self.fit, self.long_run)
+
+    def conjugate_updates(self) -> Callable[[int], list[np.ndarray]]:
+        """Return a function from a draw to the parameters of θ's law after each row, by state."""
+        raise NotImplementedError  # `pmhmm.limits` keeps families with no θ from getting here
+
+    def conjugate_law(self, a: np.ndarray, b: np.ndarray) -> Any:
+        """Return θ's law with those parameters, as a frozen SciPy distribution."""
+        raise NotImplementedError
 
     def approximation(self, numbers: np.ndarray, tolerance: float) -> Approximation:
         """Measure the likelihood's error at some draws."""

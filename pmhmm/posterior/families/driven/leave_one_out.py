@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
-
 from scipy.special import logsumexp
+
 from pmhmm.distributions.counts.copying import CopiesLast, CopiesRecent
 from pmhmm.distributions.counts.driven_parts import DrivenParts
 from pmhmm.inputs.observed import GAP

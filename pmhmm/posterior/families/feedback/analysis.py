@@ -75,6 +75,13 @@ class ConjugateAnalysis(FeedbackAnalysis):
 
     series_class = ConjugateSeries
 
+    def conjugate_updates(self) -> Callable[[int], list[np.ndarray]]:
+        fit, parts = self.fit, cast(ConjugateParts, self.fit.parts)
+        return fit.graph.compile("laws", lambda: parts.handed_on_by_rows(fit.value))
+
+    def conjugate_law(self, a: np.ndarray, b: np.ndarray) -> Any:
+        return cast(ConjugateParts, self.fit.parts).dynamics.pair.in_scipy(a, b)
+
 
 class CarriedCounts(States):
     """States that are counts, of which there are as many as any draw needs."""
