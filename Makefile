@@ -7,7 +7,7 @@ PEERS := .venv-$(VERSION)-benchmark
 
 # uv installs in seconds what takes pip minutes. It does not read pip's settings, so pip stands by.
 install = { $(1)/bin/python -m pip install --quiet uv \
-	&& $(1)/bin/uv pip install --quiet --python $(1)/bin/python --editable '$(2)'; } \
+	&& $(1)/bin/uv pip install --quiet --compile-bytecode --python $(1)/bin/python --editable '$(2)'; } \
 	|| $(1)/bin/python -m pip install --quiet --editable '$(2)'
 
 .PHONY: demo test test-slow test-stan test-install calibrate lint docs benchmark

@@ -28,9 +28,10 @@ pytensor.config.traceback__limit = 0
 
 
 def pytest_configure(config):
-    from quick_rewrites import remember_queries
+    import quick_pytensor
 
-    remember_queries()
+    quick_pytensor.remember_queries()
+    quick_pytensor.remember_c_code()
     config.addinivalue_line("filterwarnings", "error::pmhmm.inputs.errors.PmhmmWarning")
     expected = os.environ.get("EXPECTED_PYMC")
     if expected and not pm.__version__.startswith(f"{expected}."):

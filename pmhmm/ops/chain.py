@@ -29,7 +29,7 @@ from pmhmm.ops.likelihood import Likelihood
 
 
 class Panel(NamedTuple):
-    """The arrays that `kernels.panel` describes."""
+    """The arrays that `kernels.recursions.panel` describes."""
 
     table: Any
     which: Any

@@ -23,7 +23,7 @@ Table = Callable[[Tensor], Tensor]
 
 
 class _Convolving(KernelOp):
-    """Inputs and outputs are those of `kernels.convolution.log_convolution`."""
+    """Inputs and outputs are those of `kernels.numerics.convolution.log_convolution`."""
 
     kernel = log_convolution
     input_dtypes = ("float64",) * 3

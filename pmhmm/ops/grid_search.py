@@ -20,7 +20,7 @@ class _StepFunction(KernelOp):
 
 
 class BeginSearch(_StepFunction):
-    """A guess to the first state of `kernels.search`."""
+    """A guess to the first state of `grid_search`."""
 
     kernel = grid_search.begin
     input_dtypes = ("float64",)
@@ -36,7 +36,7 @@ class BeginSearch(_StepFunction):
 
 
 class SearchStep(_StepFunction):
-    """One state of `kernels.search` to the next."""
+    """One state of `grid_search` to the next."""
 
     kernel = grid_search.search_step
     input_dtypes = ("float64",) * 7 + ("int64", "float64", "int64")

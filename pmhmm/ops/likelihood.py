@@ -11,7 +11,7 @@ from pmhmm.ops.base.value_and_gradient import ValueOp
 
 
 class _Forward(KernelOp):
-    """Inputs and outputs are those of `kernels.likelihood.log_likelihood`."""
+    """Inputs and outputs are those of `kernels.recursions.likelihood.log_likelihood`."""
 
     kernel = log_likelihood
     input_dtypes = ("float64", "float64", "int64", "float64", "int64", "float64")

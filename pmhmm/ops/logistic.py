@@ -14,7 +14,7 @@ from pmhmm.ops.graphs.layout import Tensor
 
 
 class LogisticRows(KernelOp):
-    """Inputs and outputs are those of `kernels.logistic.logistic_rows`."""
+    """Inputs and outputs are those of `kernels.numerics.logistic.logistic_rows`."""
 
     kernel = logistic.logistic_rows
     input_dtypes = ("float64", "float64")

@@ -20,7 +20,7 @@ class Tail(NamedTuple):
 
 
 class Fractions(KernelOp):
-    """Inputs and outputs are those of `kernels.fractions.log_fractions`."""
+    """Inputs and outputs are those of `kernels.numerics.continued_fractions.log_fractions`."""
 
     kernel = continued_fractions.log_fractions
     input_dtypes = ("int64", "float64")

@@ -1,6 +1,6 @@
 """The grid for a model that states none, found anew for each value of its parameters.
 
-A loop in the graph solves the model on trial grids, and `kernels.search` judges them. Spacings come
+A loop in the graph solves the model on trial grids, and `grid_search` judges them. Spacings come
 from a fixed ladder and points are multiples of the spacing. So the grid stays put as parameters
 move a little, and the gradient is exactly that of the value.
 """

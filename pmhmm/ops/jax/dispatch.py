@@ -119,7 +119,7 @@ def _simulate(op: Simulate, **_: Any) -> Callable[..., Any]:
 
 @jax.vmap
 def _reduce_states(P: Array) -> Array:
-    """The method of `kernels.stationary`, with masks in place of its shrinking loops."""
+    """The method of `kernels.numerics.stationary`, with masks in place of its shrinking loops."""
     others = 1.0 - jnp.eye(len(P))
 
     def remove(reduced: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -163,7 +163,7 @@ def _running_products_gradient(op: RunningProductsGradient, **_: Any) -> Callabl
 
 
 def _uniformise(Q: Array, dt: Array) -> Array:
-    """The method of `kernels.uniformisation`, in loops of fixed length that JAX can reverse."""
+    """The method of `kernels.numerics.uniformisation`, in loops of fixed length that JAX can reverse."""
     identity = jnp.eye(Q.shape[-1])
     rates = jnp.where(identity == 1, 0.0, Q)
     leaving = rates.sum(axis=-1, keepdims=True)
