@@ -163,7 +163,7 @@ def _running_products_gradient(op: RunningProductsGradient, **_: Any) -> Callabl
 
 
 def _uniformise(Q: Array, dt: Array) -> Array:
-    """The method of `kernels.numerics.uniformisation`, in loops of fixed length that JAX can reverse."""
+    """The method of the Numba kernel, in loops of fixed length that JAX can reverse."""
     identity = jnp.eye(Q.shape[-1])
     rates = jnp.where(identity == 1, 0.0, Q)
     leaving = rates.sum(axis=-1, keepdims=True)
