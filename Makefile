@@ -19,7 +19,7 @@ test: $(VENV)/installed-test
 	$(VENV)/bin/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 test-slow: $(VENV)/installed-test
-	$(VENV)/bin/python -m pytest -m slow $(ARGS)
+	$(VENV)/bin/python -m pytest -n 2 --dist worksteal -m 'slow and not stan' $(ARGS)
 
 test-stan: $(VENV)/installed-test
 	REQUIRE_PYSTAN=1 $(VENV)/bin/python -m pytest -m stan $(ARGS)

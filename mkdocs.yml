@@ -30,6 +30,7 @@ nav:
       - choosing.md
       - labels.md
       - coming_from.md
+      - symptoms.md
   - Families:
       - hmm.md
       - hsmm.md

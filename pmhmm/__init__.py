@@ -35,6 +35,7 @@ from pmhmm.posterior.checking.approximation import check_grid
 from pmhmm.posterior.checking.backtesting import backtest
 from pmhmm.posterior.checking.log_likelihood import log_likelihood
 from pmhmm.posterior.checking.residuals import pseudo_residuals
+from pmhmm.posterior.decoding.components import component_probs
 from pmhmm.posterior.decoding.continuous_state import latent_path, volatility
 from pmhmm.posterior.decoding.filtered_law import filtered_law
 from pmhmm.posterior.decoding.states import sample_missing, sample_states, state_probs, viterbi
@@ -74,6 +75,7 @@ __all__ = [
     "backtest",
     "check_grid",
     "check_modes",
+    "component_probs",
     "conjugate",
     "datasets",
     "dwell",

@@ -31,7 +31,7 @@ class Dwell(NamedTuple):
 
 def _checked(law: hazards.Law, *values: Any) -> Dwell:
     parameters = tuple(map(as_floats, values, law.parameters))
-    for holds, message, _ in law.rules(*parameters):
+    for holds, message, *_ in law.rules(*parameters):
         if is_fixed(holds) and not all(trial.all() for trial in trial_values(holds)):
             raise ValueError(f"the parameters must satisfy {message}.")
     return Dwell(law, parameters)

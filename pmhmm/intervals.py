@@ -9,11 +9,18 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.mixture import MixtureRV
 from pytensor.gradient import disconnected_grad
 
+from pmhmm._compat.pymc_internals import ANY_MIXTURE
 from pmhmm._compat.versions import logsumexp, quotient
-from pmhmm.inputs.dists import central_value, evaluated, guarded_logp, without_checks
+from pmhmm.inputs.dists import (
+    central_value,
+    evaluated,
+    guarded_logp,
+    is_logit_normal,
+    parameters_of,
+    without_checks,
+)
 from pmhmm.ops.graphs.layout import Tensor
 from pmhmm.ops.survival import safe_log
 
@@ -42,11 +49,17 @@ def _added_up(dist: Tensor, x: Tensor, is_upper: bool) -> Tensor | None:
     trials = op.dist_params(dist.owner)[0 if isinstance(op, pm.BetaBinomial) else -1]
     counts = pt.shape_padright(pt.arange(trials.max() + 1, dtype="int64"), max(x.ndim, dist.ndim))
     logs = evaluated(guarded_logp, dist, [counts], 0)[0]
-    return _log_sum(pt.switch(counts > x if is_upper else counts <= x, logs, -np.inf))
+    return log_sum(pt.switch(counts > x if is_upper else counts <= x, logs, -np.inf))
+
+
+def _logit(x: Tensor) -> Tensor:
+    return safe_log(pt.clip(x, 0, 1)) - safe_log(pt.clip(1 - x, 0, 1))
 
 
 def log_lower_tail(dist: Tensor, x: Tensor) -> Tensor:
     """`pm.logcdf`, for a few more families."""
+    if is_logit_normal(dist):
+        return _log_mass(dist, pt.zeros_like(x), x, _of_a_tail)
     return pm.logcdf(dist, x) if (tail := _added_up(dist, x, False)) is None else tail
 
 
@@ -61,7 +74,7 @@ def _logp(dist: Tensor, x: Tensor) -> Tensor:
 def _as_cdf(dist: Tensor, x: Tensor) -> tuple[Tensor, Any] | None:
     """Return a distribution and a value whose cdf is Pr(X > x), for x within the support."""
     op = dist.owner.op
-    parameters = op.dist_params(dist.owner)
+    parameters = parameters_of(dist)
     if isinstance(op, pm.StudentT):
         return dist, 2 * parameters[1] - x
     if isinstance(op, pm.Cauchy | pm.Laplace | pm.Logistic):
@@ -81,6 +94,8 @@ def _as_cdf(dist: Tensor, x: Tensor) -> tuple[Tensor, Any] | None:
 
 def log_upper_tail(dist: Tensor, x: Tensor) -> Tensor:
     """`pm.logccdf`, which for most families is one minus the cdf, with more digits if possible."""
+    if is_logit_normal(dist):
+        return _log_mass(dist, x, pt.ones_like(x), _of_a_tail)
     if (mirrored := _as_cdf(dist, x)) is None:
         return pm.logccdf(dist, x) if (tail := _added_up(dist, x, True)) is None else tail
     tail = _logcdf(mirrored[0], pt.as_tensor(mirrored[1]))
@@ -131,7 +146,7 @@ def _of_a_cell(dist: Tensor, lower: Tensor, upper: Tensor, inner: Tensor) -> Ten
     return pt.switch(inside, area, -np.inf)
 
 
-def _log_sum(terms: Tensor) -> Tensor:
+def log_sum(terms: Tensor) -> Tensor:
     """Sum over the first axis, with a gradient of 0 if all are -inf."""
     some = (terms > -np.inf).any(axis=0)
     return pt.switch(some, logsumexp(pt.switch(some, terms, 0.0), axis=0), -np.inf)
@@ -149,7 +164,7 @@ def _of_counts(dist: Tensor, lower: Tensor, upper: Tensor, inner: Tensor) -> Ten
     ratio = last - pt.switch(goes_on, terms[-2], 1.0)
     share = pt.expm1(ratio * pt.clip(count - _TERMS, 1, 1e15)) / pt.expm1(ratio)
     rest = pt.switch(goes_on, last + ratio + pt.log(share), -np.inf)
-    return _log_sum(pt.concatenate([terms, rest[None]]))
+    return log_sum(pt.concatenate([terms, rest[None]]))
 
 
 def _of_a_tail(dist: Tensor, lower: Tensor, upper: Tensor, inner: Tensor) -> Tensor:
@@ -171,7 +186,7 @@ def _of_a_tail(dist: Tensor, lower: Tensor, upper: Tensor, inner: Tensor) -> Ten
     covered = -pt.expm1(-rate * length)
     u = -pt.log1p(-pt.shape_padright(_NODES, rate.ndim) * covered)
     terms = log_height(u / rate) + u + pt.shape_padright(_LOG_WEIGHTS, rate.ndim)
-    return _log_sum(terms) + pt.log(covered / rate)
+    return log_sum(terms) + pt.log(covered / rate)
 
 
 def _log_mass(dist: Tensor, lower: Tensor, upper: Tensor, fallback: Fallback) -> Tensor:
@@ -182,17 +197,21 @@ def _log_mass(dist: Tensor, lower: Tensor, upper: Tensor, fallback: Fallback) ->
             lower, upper = (safe_log(pt.maximum(end, 0)) for end in (lower, upper))
         mu, sigma = op.dist_params(dist.owner)
         return pt.switch(upper > -np.inf, _normal(mu, sigma, lower, upper), -np.inf)
+    if is_logit_normal(dist):
+        lower, upper = (_logit(end) for end in (lower, upper))
+        mu, sigma = op.dist_params(dist.owner)
+        return pt.switch(upper > lower, _normal(mu, sigma, lower, upper), -np.inf)
     if isinstance(op, pm.DiracDelta):
         (point,) = op.dist_params(dist.owner)
         return pt.switch((lower < point) & (point <= upper), 0.0, -np.inf)
-    if isinstance(op, MixtureRV):
+    if isinstance(op, ANY_MIXTURE):
         weights, *components = op.dist_params(dist.owner)
         if len(components) == 1:
             each = _log_mass(components[0], lower[..., None], upper[..., None], fallback)
         else:
             masses = [_log_mass(component, lower, upper, fallback) for component in components]
             each = pt.stack(pt.broadcast_arrays(*masses), axis=-1)
-        return _log_sum(pt.moveaxis(safe_log(weights) + each, -1, 0))
+        return log_sum(pt.moveaxis(safe_log(weights) + each, -1, 0))
 
     inner = central_value(dist)
     inner = pt.ones(()) if inner is None else disconnected_grad(inner.astype("float64"))
@@ -211,9 +230,13 @@ def log_cells(dist: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return _log_mass(dist, lower, upper, _of_a_cell)
 
 
+def just_below(x: Any) -> Any:
+    """Return a value at which the cdf leaves out a point mass at x, such as a hurdle's at 0."""
+    return x - abs(x) * 2e-16 - 1e-300
+
+
 def log_interval(dist: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Return log Pr(`lower` <= X <= `upper`). The bounds are floats, and may be infinite."""
     if _is_discrete(dist):
         return _log_mass(dist, pt.ceil(lower) - 1, pt.floor(upper), _of_counts)
-    # A hair lower, to take in a point mass there, as a hurdle model has at 0.
-    return _log_mass(dist, lower - abs(lower) * 2e-16 - 1e-300, upper, _of_a_tail)
+    return _log_mass(dist, just_below(lower), upper, _of_a_tail)

@@ -10,9 +10,16 @@ _CARRYING = ("INMA", "INARMA", "DARMA", "NDARMA")
 _DRIVEN = ("INAR", "Branching", "BinomialAR", "DAR", "PoissonGammaLevel")
 _BUILT_IN_EMISSION = ("MarkovChain", "ConjugateHMM", *_CARRYING, *_DRIVEN)
 FAMILIES = (*_DISCRETE, *_GRID, "ConjugateHMM", *_CARRYING, *_DRIVEN)
+#: A `pm.Mixture` of any of those, which also lacks whatever its components lack.
+MIXTURE = "pm.Mixture"
 
 _OF_A_CONTINUOUS_STATE = ("latent_path", "volatility", "plot_volatility")
 _OF_MOMENTS = ("moments", "acf", "plot_acf")
+_ONE_COMPONENT = (
+    "{it} is a mixture, and this is about one chain. Declare a component by name in a model of its "
+    "own, with the same priors, and pass that as `model=`; `component_probs` tells which series "
+    "belong to it."
+)
 _OTHER_SAMPLERS = "with PyMC's own NUTS or nutpie's Numba backend"
 
 #: The uses that are neither a function nor an argument.
@@ -20,6 +27,7 @@ SEVERAL_STEPS, JAX = "predictive beyond one step", "JAX"
 #: What a variable may have, on which some limits depend.
 LAGS, NO_REGIMES, LEVERAGE = "with lags", "without regimes", "with leverage"
 DEFAULT_GRID, BETA_BINOMIAL_LAGS = "on the default grid", "beta-binomial at several lags"
+CONTINUOUS_COMPONENTS = "of continuous states"
 
 
 class Limit(NamedTuple):
@@ -121,6 +129,23 @@ LIMITS = (
         "with beta-binomial thinning at several lags only the next step has an exact distribution. "
         "For more, take quantiles of the paths from `forecast`.",
         BETA_BINOMIAL_LAGS,
+    ),
+    Limit(FAMILIES, ("component_probs",), "{it} is not a `pm.Mixture` of pmhmm variables."),
+    Limit(
+        (MIXTURE,),
+        (
+            *("sample_missing", "predictive", SEVERAL_STEPS, "monitor", "backtest", "check_grid"),
+            *("occupancy", "expected_transitions", "dwell_times", "filtered_law"),
+            *("relabel", "check_modes", "plot_transitions", "plot_dwell", "plot_emissions"),
+            *("plot_forecast", "plot_backtest", *_OF_MOMENTS, *_OF_A_CONTINUOUS_STATE),
+        ),
+        _ONE_COMPONENT,
+    ),
+    Limit(
+        (MIXTURE,),
+        ("state_probs", "viterbi", "sample_states", "plot_states"),
+        _ONE_COMPONENT,
+        CONTINUOUS_COMPONENTS,
     ),
     Limit(
         _GRID,

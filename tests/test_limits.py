@@ -59,6 +59,12 @@ def arguments(family, when):
 
 def model_of(family, when=None, **options):
     with pm.Model() as model:
+        if family == limits.MIXTURE:
+            inner = "StateSpace" if when else "HMM"
+            positional, own = arguments(inner, None)
+            each = [getattr(pmhmm, inner).dist(*positional, steps=len(Y), **own) for _ in range(2)]
+            pm.Mixture("y", [0.4, 0.6], each, observed=Y)
+            return model
         positional, own = arguments(family, when)
         getattr(pmhmm, family)("y", *positional, observed=Y, **own, **options)
     return model
@@ -70,7 +76,6 @@ FUNCTIONS = [
     name
     for name in pmhmm.__all__
     if "idata" in getattr(getattr(getattr(pmhmm, name), "__wrapped__", None), "__annotations__", ())
-    and name != "check_modes"  # which needs chains
 ]
 
 
@@ -82,7 +87,7 @@ def use(model, feature):
     return function({}, model=model, **{name: FURTHER[name] for name in own})
 
 
-@pytest.mark.parametrize("family", limits.FAMILIES)
+@pytest.mark.parametrize("family", [*limits.FAMILIES, limits.MIXTURE])
 def test_what_the_table_rules_out_is_refused_with_its_reason(family):
     models = {}
     for row in (row for row in limits.LIMITS if family in row.families):
@@ -99,16 +104,16 @@ def test_what_the_table_rules_out_is_refused_with_its_reason(family):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", limits.FAMILIES)
+@pytest.mark.parametrize("family", [*limits.FAMILIES, limits.MIXTURE])
 def test_what_the_table_allows_raises_nothing(family):
     model = model_of(family)
     conditions = [] if family == "MSSVt" else [limits.NO_REGIMES]
     allowed = [
         f for f in (*FUNCTIONS, limits.SEVERAL_STEPS) if not limits.limit_on(family, f, conditions)
     ]
-    assert {"forecast", "log_likelihood", "pseudo_residuals", "monitor"} < set(allowed)
+    assert {"forecast", "log_likelihood", "pseudo_residuals"} < set(allowed)
     for feature in allowed:
-        if feature != "check_grid":
+        if feature not in ("check_grid", "check_modes"):  # the second needs chains
             use(model, feature)
         plt.close("all")
     terms = pmhmm.log_likelihood({}, "one_step", model=model)
@@ -129,6 +134,7 @@ def with_table(page):
     for row in limits.LIMITS:
         others = [family for family in limits.FAMILIES if family not in row.families]
         who = f"all but {listed(others)}" if len(others) == 1 else listed(row.families)
+        who = who if others else "all"
         lacks = listed(row.lacks).replace(
             "`predictive beyond one step`", "`predictive` beyond one step"
         )

@@ -2,12 +2,17 @@
 
 from typing import Any
 
+from pymc.distributions.mixture import MixtureRV
+
 from pmhmm._compat.private_names import private
 
 # The dispatchers through which a random variable gets its logp, support point and resizing.
 register_logp = private("pymc.logprob.abstract", "_logprob").register
 register_support_point = private("pymc.distributions.distribution", "_support_point").register
 register_resizing = private("pymc.distributions.shape_utils", "_change_dist_size").register
+
+# Hurdles are mixtures too, but do not derive from the public class.
+ANY_MIXTURE = private("pymc.distributions.mixture", "_BaseMixtureRV", otherwise=MixtureRV)
 
 # What lets PyTensor cache a compiled graph that calls one of our Ops.
 _NUMBA_DISPATCH = "pytensor.link.numba.dispatch.basic"

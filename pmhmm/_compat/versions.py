@@ -78,6 +78,10 @@ def logsumexp(logs: pt.TensorVariable, axis: int) -> pt.TensorVariable:
     return shift.squeeze(axis) + pt.log(pt.exp(logs - shift).sum(axis=axis))
 
 
+#: The Op for `table[vector]`, in those versions that have one of its own.
+ROW_LOOKUPS = tuple(filter(None, [getattr(pt.subtensor, "AdvancedSubtensor1", None)]))
+
+
 def is_row_lookup(node: Apply) -> bool:
     """Whether a node with two inputs is `table[index]`, for a vector of integers."""
     name, index = type(node.op).__name__, node.inputs[1]

@@ -10,10 +10,12 @@ import pytensor.tensor as pt
 import scipy
 from pymc.pytensorf import rewrite_pregrad
 
+from pmhmm.distributions.base.covariates import with_stand_ins
 from pmhmm.distributions.base.random_variable import HiddenStateRV
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.observed import fill_gaps
 from pmhmm.inputs.trial_values import current_value, known
+from pmhmm.ops.graphs.exclusive import exclusively
 from pmhmm.ops.graphs.layout import Tensor
 from pmhmm.posterior.binding.arguments import in_context, positive
 from pmhmm.posterior.families.selection import analysis_class
@@ -91,7 +93,7 @@ def _guided_start(model: pm.Model) -> Callable[[Point, np.random.Generator], Poi
     for rv in dict.fromkeys(model.observed_RVs):
         if isinstance(rv.owner.op, HiddenStateRV):
             value, inputs = model.rvs_to_values[rv], model.replace_rvs_by_values(rv.owner.inputs)
-            parts = rv.owner.op.parts(inputs)
+            parts = with_stand_ins(rv.owner.op.parts(inputs))
             if not analysis_class(parts).states_class.are_regimes:
                 continue
             log_density = parts.chain_and_log_densities(value).log_density
@@ -106,6 +108,7 @@ def _guided_start(model: pm.Model) -> Callable[[Point, np.random.Generator], Poi
     return lambda point, rng: climb(point, *(_split(*each, rng) for each in data), steps=100)[1]
 
 
+@exclusively()
 def find_starts(
     searches: int = 20, *, model: pm.Model | None = None, random_seed: Any = None
 ) -> list[Start]:

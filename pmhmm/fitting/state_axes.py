@@ -130,7 +130,9 @@ def _keeping(
 def _touched(fit: Fit, terms: list[Tensor], found: dict[Tensor, StateAxes]) -> list[Tensor]:
     moved = {rv for rv, axes in found.items() if axes != StateAxes()}
     return [
-        t for t in dict.fromkeys(terms) if t is not fit.rv and moved.intersection(_involved(fit, t))
+        t
+        for t in dict.fromkeys(terms)
+        if t is not fit.named and moved.intersection(_involved(fit, t))
     ]
 
 

@@ -6,31 +6,45 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import SymbolicRandomVariable, support_point
+from pymc.distributions.distribution import (
+    SymbolicRandomVariable,
+    inline_symbolic_random_variable,
+    support_point,
+)
 from pymc.distributions.mixture import MixtureRV
 from pymc.distributions.shape_utils import change_dist_size, rv_size_is_none
 from pymc.logprob.utils import CheckParameterValue
 from pymc.pytensorf import constant_fold
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.random.op import RandomVariable
-from pytensor.tensor.random.type import RandomType
 
-from pmhmm.ops.graphs.checks import Rule
+from pmhmm._compat.custom_dists import make_rebuildable
+from pmhmm._compat.pymc_internals import ANY_MIXTURE, print_name
+from pmhmm.ops.graphs.checks import Rule, with_parameter_checks
+from pmhmm.ops.graphs.exclusive import exclusively
 from pmhmm.ops.graphs.gradient_guard import guard_gradient
 from pmhmm.ops.graphs.layout import Tensor, substituted
 from pmhmm.ops.graphs.logarithm import positive_log1p
+from pmhmm.ops.graphs.shortcuts import Shortcut
 
 
 def is_distribution(value: Any) -> bool:
     """Whether this is the direct result of a `.dist()` call or a named variable."""
     node = value.owner if isinstance(value, pt.TensorVariable) else None
     return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
+
+
+def parameters_of(dist: Tensor) -> list[Tensor]:
+    """Return `dist_params`, or all tensor inputs where PyMC lacks that, as for `pm.Truncated`."""
+    node = dist.owner
+    if getattr(node.op, "extended_signature", "") is None:
+        return [each for each in node.inputs if isinstance(each, pt.TensorVariable)]
+    return list(node.op.dist_params(node))
 
 
 def check_unnamed(dist: Any, name: str) -> None:
@@ -46,6 +60,31 @@ def check_unnamed(dist: Any, name: str) -> None:
             f"{name} must be a distribution made with `.dist()`, as in `pm.Poisson.dist(rate)`, "
             f"but is of type {type(dist).__name__}."
         )
+
+
+def is_logit_normal(dist: Tensor) -> bool:
+    """PyMC makes it a `CustomDist`, so it has no class of its own to test for."""
+    op = dist.owner.op
+    return isinstance(op, CustomSymbolicDistRV) and print_name(op) == "LogitNormal"
+
+
+def unwrapped(dist: Tensor) -> Tensor:
+    """Return the distribution that a `CustomDist(dist=...)` merely passes on, or else itself."""
+    node = dist.owner
+    if not (isinstance(node.op, CustomSymbolicDistRV) and node.op.inline_logprob):
+        return dist
+    inner = inline_symbolic_random_variable.transform(None, node)[dist.index]
+    return unwrapped(inner) if is_distribution(inner) else dist
+
+
+def leaves_of(dist: Tensor) -> list[Tensor]:
+    """Return the distributions that a mixture or hurdle is made of, or else the one itself."""
+    inner = unwrapped(dist)
+    if not isinstance(inner.owner.op, ANY_MIXTURE):
+        return [inner]
+    return [
+        leaf for part in inner.owner.op.dist_params(inner.owner)[1:] for leaf in leaves_of(part)
+    ]
 
 
 def called(function: Callable[..., Any], name: str, *arguments: Tensor) -> Any:
@@ -89,21 +128,43 @@ def _dirichlet_logp(a: Tensor, value: Tensor, size: int) -> Tensor:
     )
 
 
-def _logit_of(bernoulli: Tensor) -> Tensor | None:
-    node = bernoulli.owner.op.dist_params(bernoulli.owner)[0].owner
-    return node.inputs[0] if node and node.op == pt.sigmoid else None
+def _logit_of(p: Tensor) -> Tensor | None:
+    return p.owner.inputs[0] if p.owner and p.owner.op == pt.sigmoid else None
+
+
+def _if_still_a_sigmoid(from_p: Tensor, from_logit: Tensor, p: Tensor, logit: Tensor) -> Tensor:
+    return from_logit if _logit_of(p) is logit else from_p
+
+
+def _bernoulli_logp(p: Tensor, logit: Tensor, value: Tensor) -> Tensor:
+    """PyTensor 2 does not always see that a sigmoid of exactly 1 has a finite log's gradient."""
+    from_logit = -pt.softplus(pt.switch(value, -logit, logit))
+    lacks_digits = (abs(logit) > 12) & pt.eq(p, pt.sigmoid(logit))
+    chance = pt.switch(lacks_digits, 1.0, pt.switch(value, p, 1 - p))
+    from_p = pt.switch(lacks_digits, from_logit, pt.log(chance))
+    logp = Shortcut(_if_still_a_sigmoid)(from_p, from_logit, p, logit)
+    is_valid = Shortcut(_if_still_a_sigmoid)((p >= 0) & (p <= 1), ~pt.isnan(logit), p, logit)
+    logp = pt.switch((value < 0) | (value > 1), -np.inf, logp)
+    return check_parameters(logp, is_valid, msg="0 <= p <= 1")
 
 
 def guarded_logp(dist: Tensor, value: Tensor) -> Tensor:
     """`pm.logp`, except that a log of zero passes back a gradient of zero and not 0 / 0."""
     if isinstance(dist.owner.op, pm.Dirichlet) and (size := value.type.shape[-1] or 99) <= 16:
         return _dirichlet_logp(dist.owner.op.dist_params(dist.owner)[0], value, size)
-    if isinstance(dist.owner.op, pm.Bernoulli) and (logit := _logit_of(dist)) is not None:
-        # PyTensor 2 does not always see that a sigmoid of exactly 1 has a finite log's gradient.
-        logp = -pt.softplus(pt.switch(value, -logit, logit))
-        return check_parameters(
-            pt.switch((value < 0) | (value > 1), -np.inf, logp), ~pt.isnan(logit), msg="0 <= p <= 1"
+    if isinstance(dist.owner.op, pm.Bernoulli):
+        (p,) = dist.owner.op.dist_params(dist.owner)
+        if (logit := _logit_of(p)) is not None:
+            return _bernoulli_logp(p, logit, value)
+    if is_logit_normal(dist):  # for which PyMC derives NaN at 0 and 1
+        inside = (value > 0) & (value < 1)
+        x, normal = (
+            pt.switch(inside, value, 0.5),
+            pm.Normal.dist(*dist.owner.op.dist_params(dist.owner)),
         )
+        logp, rules = without_checks(pm.logp(normal, pt.log(x) - pt.log1p(-x)))
+        logp = pt.switch(inside, logp - pt.log(x) - pt.log1p(-x), -np.inf)
+        return with_parameter_checks(logp, rules, is_logp=True)
     logp = pm.logp(dist, value)
     given = set(ancestors([value, *dist.owner.inputs]))
     logs = [
@@ -122,29 +183,15 @@ def guarded_logp(dist: Tensor, value: Tensor) -> Tensor:
 
 
 def resized(dist: Tensor, size: Any, expand: bool = False) -> Tensor:
-    """`change_dist_size`, safe for a distribution whose parameters have been replaced.
-
-    PyMC resizes a `CustomDist(dist=...)` with the parameters that it was first made with.
-    """
-
-    def customs(tensor: Tensor) -> list[Tensor]:
-        made = (v for v in ancestors([tensor]) if v.owner and v.name is None)
-        return [v for v in made if isinstance(v.owner.op, CustomSymbolicDistRV) and v.index == 0]
-
-    result, current = change_dist_size(dist, size, expand), customs(dist)
-    by_class, swaps = {type(v.owner.op): v.owner.inputs for v in current}, {}
-    for new in customs(result):
-        if new not in current and type(new.owner.op) in by_class:
-            pairs = zip(new.owner.inputs[1:], by_class[type(new.owner.op)][1:], strict=True)
-            inputs = [own if isinstance(own.type, RandomType) else now for own, now in pairs]
-            swaps[new] = new.owner.op.make_node(new.owner.inputs[0], *inputs).outputs[0]
-    return substituted([result], swaps)[0]
+    """`change_dist_size`, safe for a distribution whose parameters have been replaced."""
+    make_rebuildable(dist)
+    return change_dist_size(dist, size, expand)
 
 
 def _single_axes(dist: Tensor, event_ndim: int) -> list[int]:
     """Return the batch axes, counted from the end, whose length is always 1."""
     batch = list(dist.shape)[: dist.ndim - event_ndim]
-    with pytensor.config.change_flags(cxx=""):
+    with exclusively(cxx=""):
         sizes = constant_fold(batch, raise_not_constant=False) if batch else ()
     return [
         n - len(sizes)
@@ -160,9 +207,28 @@ def central_value(dist: Tensor) -> Tensor | None:
         _, *components = node.op.dist_params(node)
         value = central_value(components[0])
         return value if value is None or len(components) > 1 else value[..., 0]
+    if isinstance(node.op, CustomSymbolicDistRV):
+        return support_point(dist)
     if not isinstance(node.op, RandomVariable):
         return None
     return support_point(node.op.make_node(node.inputs[0], None, *node.inputs[2:]).default_output())
+
+
+def _custom_parameters(dist: Tensor) -> list[Tensor]:
+    if not is_distribution(dist) or dist.name:
+        return []
+    own = parameters_of(dist)
+    if isinstance(dist.owner.op, CustomSymbolicDistRV):
+        return [each for each in own if not isinstance(each, Constant)]
+    return [each for inner in own for each in _custom_parameters(inner)]
+
+
+def applied(function: Callable[..., Tensor], dist: Tensor, *values: Tensor) -> Tensor:
+    """Call `pm.logp` or its like. For a `CustomDist` PyMC would copy the parameters' graphs."""
+    if not (apart := {each: each.type() for each in _custom_parameters(dist)}):
+        return function(dist, *values)
+    found = function(substituted([dist], apart)[0], *values)
+    return substituted([found], {dummy: each for each, dummy in apart.items()})[0]
 
 
 def evaluated(
@@ -179,10 +245,10 @@ def evaluated(
     single = [] if is_plain else _single_axes(dist, event_ndim)
     moved = [ndim + n for n in single if ndim + n >= 0 and value.type.shape[ndim + n] != 1]
     if not moved or dist.ndim > value.ndim:
-        terms, rules = without_checks(function(dist, *values))
+        terms, rules = without_checks(applied(function, dist, *values))
         return pt.atleast_Nd(guard_gradient(terms), n=ndim), rules
     order = [*moved, *("x" if n in moved else n for n in range(value.ndim))]
-    terms, rules = without_checks(function(dist, *(v.dimshuffle(order) for v in values)))
+    terms, rules = without_checks(applied(function, dist, *(v.dimshuffle(order) for v in values)))
     terms = pt.atleast_Nd(guard_gradient(terms), n=len(moved) + ndim)
     terms = pt.specify_broadcastable(terms, *(len(moved) + n for n in moved))
     back = [moved.index(n) if n in moved else len(moved) + n for n in range(ndim)]

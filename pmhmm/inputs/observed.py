@@ -13,7 +13,7 @@ import xarray as xr
 from pytensor.graph.basic import Constant, Variable
 
 from pmhmm.inputs.probabilities import element, first_where
-from pmhmm.inputs.trial_values import known_shape, trial_values
+from pmhmm.inputs.trial_values import KnownShape, known_shape, trial_values
 from pmhmm.ops.graphs.checks import require
 from pmhmm.ops.graphs.layout import Tensor, joined, lengths
 
@@ -193,6 +193,21 @@ def leading_indexes(
         return {n: observed.indexes[dim] for n, dim in leading if dim in observed.indexes}
     is_panel = isinstance(observed, pd.DataFrame) and not support.event_ndim
     return {0: observed.index} if is_panel and not isinstance(observed.index, pd.RangeIndex) else {}
+
+
+def axis_labels(
+    observed: Any, support: Support, dims: tuple[str, ...] | None, shape: KnownShape, coords: Any
+) -> list[pd.Index | None]:
+    """Return the labels of the axes (..., T): the data's own, or else those in `coords`."""
+    own = leading_indexes(observed, support, dims)
+    found = [own.get(n) for n in range(len(shape) - 1)] + [time_index(observed, support, dims)]
+    named = dims if dims and len(dims) == len(shape) + support.event_ndim else ()
+    for n, dim in enumerate(named[: len(shape)]):
+        stated = coords.get(dim)
+        is_bare = found[n] is None or isinstance(found[n], pd.RangeIndex)
+        if is_bare and stated is not None and len(stated) == shape[n]:
+            found[n] = pd.Index(list(stated), tupleize_cols=False, name=dim)
+    return found
 
 
 def read_observed(

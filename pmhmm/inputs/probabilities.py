@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from scipy.sparse import issparse
 
 from pmhmm.inputs.trial_values import is_fixed, known_shape, trial_values
 from pmhmm.kernels.numerics.stationary import stationary
 from pmhmm.kernels.runtime.compilation import run
 from pmhmm.ops.graphs.checks import Rule
 from pmhmm.ops.graphs.layout import Tensor
-from pmhmm.ops.logistic import logistic_check
+from pmhmm.ops.graphs.shortcuts import Shortcut
+from pmhmm.ops.graphs.tensor_kinds import plain_tensor
+from pmhmm.ops.logistic import unless_logistic
 
 _TOLERANCE = 1e-5 + 1e-8  # as `isclose`, which PyMC uses for the same check
 
@@ -23,7 +26,9 @@ def _holds_variables(value: Any) -> bool:
 
 def _stacked(value: Any) -> Tensor:
     if isinstance(value, Variable):
-        return pt.as_tensor(value).astype("float64")
+        return plain_tensor(value).astype("float64")
+    if issparse(value):
+        value = value.toarray()
     if _holds_variables(value):
         return pt.stack([_stacked(part) for part in value])
     return pt.constant(np.array(value, dtype="float64", order="C"))
@@ -47,12 +52,19 @@ def element(name: str, index: tuple[int, ...]) -> str:
     return f"{name}{list(index)}" if index else name
 
 
+def may_be_padding(values: np.ndarray, core_ndim: int) -> np.ndarray:
+    """Say where a value that varies by row is NaN. The data decide later whether that matters."""
+    unknown = np.isnan(values)
+    return unknown & (values.ndim > core_ndim and not unknown.all())
+
+
 def _check_sums(tensor: Tensor, name: str, is_matrix: bool) -> list[np.ndarray]:
     trials = trial_values(tensor)
     # Where parameters decide it, a negative entry is a proposal to reject and not a mistake.
     fixed = is_fixed(tensor)
     for values in trials:
-        if fixed and (wrong := ~(values >= 0) | np.isinf(values)).any():
+        wrong = (~(values >= 0) | np.isinf(values)) & ~may_be_padding(values, 1 + is_matrix)
+        if fixed and wrong.any():
             at = first_where(wrong)
             raise ValueError(f"{element(name, at)} is {values[at]:g}. It must be between 0 and 1.")
         sums = values.sum(axis=-1)
@@ -99,8 +111,8 @@ def initial_distribution(value: Any, states: int | None, name: str = "init") -> 
 def probability_rule(tensor: Tensor, name: str) -> Rule:
     """The same checks, for run time."""
     holds = pt.all(tensor >= 0) & pt.all(abs(tensor.sum(axis=-1) - 1) <= _TOLERANCE)
-    if (check := logistic_check(tensor)) is not None:
-        holds = ~pt.isnan(check)
+    if unless_logistic(holds, tensor) is not holds:
+        holds = Shortcut(unless_logistic)(holds, tensor)
     return Rule(holds, f"{name} >= 0, and {name} sums to 1 along its last axis")
 
 

@@ -17,6 +17,7 @@ from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pmhmm._compat.versions import new_rng
+from pmhmm.ops.graphs.exclusive import exclusively
 from pmhmm.ops.graphs.layout import Shape, Tensor, lengths, static
 
 KnownShape = tuple[int | None, ...]
@@ -47,9 +48,9 @@ def trial_values(tensor: Tensor, mode: Any = _AS_IT_IS) -> list[np.ndarray]:
     free = [rv for rv in model.free_RVs if rv in above] if model else []
     try:
         with (
+            exclusively(cxx="", mode="FAST_COMPILE"),
             warnings.catch_warnings(action="ignore"),
             np.errstate(all="ignore"),
-            pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"),
         ):
             trials = (
                 [_at_start(tensor, model, free, j) for j in (False, True)] if free else [tensor]
@@ -72,7 +73,7 @@ def current_value(tensor: Tensor) -> np.ndarray:
     """Evaluate a tensor of constants and shared variables, without generating code for it."""
     if isinstance(tensor, Constant):
         return tensor.data
-    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+    with exclusively(cxx="", mode="FAST_COMPILE"):
         return pytensor.function([], tensor)()
 
 

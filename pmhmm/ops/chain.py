@@ -25,6 +25,7 @@ from pmhmm.ops.graphs.layout import (
     lengths,
     positions,
 )
+from pmhmm.ops.graphs.lookups import Lookup
 from pmhmm.ops.likelihood import Likelihood
 
 
@@ -76,11 +77,12 @@ class Chain:
     lead: int = 0
     # If `table` is `distinct[index]`, those two: (N, W) and (..., T). Then it is never computed.
     shared: tuple[Tensor, Tensor] | None = None
+    # The user's own lookup, if `shared` was found by looking through it.
+    lookup: Lookup | None = None
 
     def data_shape(self, *shapes: Shape) -> Shape:
         """Broadcast the shapes, each (..., T), against the chain's own."""
-        own = lengths(self.shared[1]) if self.shared else lengths(self.table)[:-1]
-        return broadcast(*shapes, own, (*lengths(self.init)[:-2], 1))
+        return broadcast(*shapes, lengths(self.table)[:-1], (*lengths(self.init)[:-2], 1))
 
     def panel(self, shape: Shape) -> Panel:
         """Lay the chain out for data of that shape."""
@@ -120,9 +122,17 @@ class Chain:
     def logp(self, log_emission: Tensor, shape: Shape) -> Tensor:
         """Return log p(y), shape (...), from log densities that broadcast to (K, ..., T)."""
         densities = self.densities(guard_gradient(log_emission), shape)
-        inputs = (densities, *self.panel(shape), NO_WEIGHTS)
-        logp = Likelihood(self.structure)(*inputs).reshape((*shape[:-1], -1)).sum(axis=-1)
+        by_series = Likelihood(self.structure)(densities, *self.panel(shape), NO_WEIGHTS)
+        if self.shared and self.lookup:
+            panel = self.as_written().panel(shape)
+            written = Likelihood(self.structure)(densities, *panel, NO_WEIGHTS)
+            by_series = self.lookup.shortcut(written, by_series)
+        logp = by_series.reshape((*shape[:-1], -1)).sum(axis=-1)
         return with_parameter_checks(logp.astype(config.floatX), self.rules, is_logp=True)
+
+    def as_written(self) -> "Chain":
+        """Return the chain that depends on the user's `P` itself, and not on its parts."""
+        return replace(self, shared=None, lookup=None) if self.lookup else self
 
     def without_start_rules(self) -> "Chain":
         """Return the chain for uses that never read `init`, such as a forecast."""

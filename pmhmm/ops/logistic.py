@@ -47,10 +47,10 @@ class LogisticRowsGradient(GradientOp):
         return [(shapes[0][1], shapes[0][1] - 1, shapes[0][0])]
 
 
-def logistic_check(P: Tensor) -> Tensor | None:
-    """If this is that Op's result, return its second output, which checks the rows at no cost."""
+def unless_logistic(holds: Tensor, P: Tensor) -> Tensor:
+    """If P is that Op's result, take its second output, which checks the rows at no cost."""
     states = P.type.shape[-1]
     while P.owner and isinstance(P.owner.op, CheckAndRaise | Reshape | SpecifyShape):
         P = P.owner.inputs[0]
     is_result = P.owner and isinstance(P.owner.op, LogisticRows) and P.type.shape[-1] == states
-    return P.owner.outputs[1][0] if is_result and states else None
+    return ~pt.isnan(P.owner.outputs[1][0]) if is_result and states else holds

@@ -6,16 +6,32 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.inputs.probabilities import as_floats, element, first_where, probability_rule
+from pmhmm.inputs.probabilities import (
+    as_floats,
+    element,
+    first_where,
+    may_be_padding,
+    probability_rule,
+)
 from pmhmm.inputs.trial_values import is_fixed, known_shape, trial_values
 from pmhmm.ops.graphs.checks import Rule
 from pmhmm.ops.graphs.layout import Tensor, joined, lengths
 
 
-def entry_rule(tensor: Tensor, name: str, holds: Callable[[Any], Any], rule: str) -> Rule:
-    """Return a rule for each entry, and refuse now a fixed tensor that breaks it."""
+def entry_rule(
+    tensor: Tensor,
+    name: str,
+    holds: Callable[[Any], Any],
+    rule: str,
+    padded_core: int | None = None,
+) -> Rule:
+    """Return a rule for each entry, and refuse now a fixed tensor that breaks it.
+
+    With `padded_core`, the number of axes that one row has, some rows may be NaN.
+    """
     for values in trial_values(tensor) if is_fixed(tensor) else []:
-        if (wrong := ~holds(values)).any():
+        excused = padded_core is not None and may_be_padding(values, padded_core)
+        if (wrong := ~(holds(values) | excused)).any():
             at = first_where(wrong)
             raise ValueError(f"{element(name, at)} is {values[at]:g}, but the rule is {rule}.")
     return Rule(holds(tensor), rule)

@@ -10,7 +10,8 @@ from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.probabilities import as_floats
 from pmhmm.inputs.trial_values import known_shape
 from pmhmm.ops.graphs.checks import Rule, with_parameter_checks
-from pmhmm.ops.graphs.layout import Tensor, last_axes_first, lengths
+from pmhmm.ops.graphs.layout import Tensor, lengths
+from pmhmm.ops.graphs.transposition import last_axes_first
 from pmhmm.ops.logistic import LogisticRows
 from pmhmm.transitions.arguments import entry_rule
 
@@ -48,11 +49,11 @@ def from_logits(logits: Any, *, allowed: Any = None) -> Tensor:
                 f"logits has shape {shape}, but needs (..., K, K-1): for each state, the logits "
                 "of moving to the others."
             )
-        entry_rule(logits, "logits", lambda x: x < np.inf, "-inf <= logits < inf")
+        entry_rule(logits, "logits", lambda x: x < np.inf, "-inf <= logits < inf", padded_core=2)
         is_barred = np.False_ if allowed is None else ~_mask(allowed, rows)
     states = rows or lengths(logits)[-2]
     outer, barred = lengths(logits)[:-2], pt.full((states, states), np.where(is_barred, -np.inf, 0))
-    by_move = last_axes_first(logits, 2).reshape((*lengths(logits)[-2:], prod(outer)))
+    by_move = last_axes_first(logits, [logits], 2).reshape((*lengths(logits)[-2:], prod(outer)))
     P, check = LogisticRows()(by_move, barred)
     rule = Rule(~pt.isnan(check), "logits < inf, and each state has a possible move")
     return with_parameter_checks(P.reshape((*outer, states, states)), [rule], is_logp=True)

@@ -81,7 +81,7 @@ def test_an_autoregression_has_its_textbook_likelihood_and_can_be_drawn(name):
             pmhmm.log_likelihood({}, "one_step")[2:], np.log(densities), 1e-7
         )
         if name == "markov_regression":  # the cdf jumps by the probability of a count
-            low, high = stats.norm.cdf(pmhmm.pseudo_residuals({}, method="segment")[-1])
+            low, _, high = stats.norm.cdf(pmhmm.pseudo_residuals({}, discrete="segments")[-1])
             assert high - low == pytest.approx(densities[-1])
         else:  # and otherwise rises at the rate of the density
             ends = [np.r_[Y[:-1], Y[-1] + step] for step in (-1e-5, 1e-5)]

@@ -83,7 +83,13 @@ def assert_generated_quantities(name, fit, model):
     assert np.isfinite(generated["forecast"]).all()
 
 
-@pytest.mark.parametrize("build", [earthquakes, semi_markov, volatility, panel])
+@pytest.mark.parametrize(
+    "build",
+    [
+        earthquakes,
+        *(pytest.param(each, marks=pytest.mark.slow) for each in (semi_markov, volatility, panel)),
+    ],
+)
 def test_sampled_posterior_agrees_with_pymc(build):
     name, data = build.__name__, data_of(build.__name__)
     path = FOLDER / f"{name}.stan"

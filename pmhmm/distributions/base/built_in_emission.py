@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.distribution import HiddenStateDistribution, steps_in
+from pmhmm.distributions.base.distribution import Data, HiddenStateDistribution, steps_in
 from pmhmm.distributions.base.emission import Emission
-from pmhmm.distributions.base.lag_checks import check_lags
 from pmhmm.distributions.base.parts import Dynamics, Parameters, Parts
-from pmhmm.distributions.base.random_variable import Labels
 from pmhmm.inputs.evidence import read_known_states
 from pmhmm.inputs.observed import read_missing
-from pmhmm.inputs.probabilities import element, first_where
+from pmhmm.inputs.probabilities import first_where
+from pmhmm.inputs.row_names import RowNames
 from pmhmm.inputs.series import read_series
 from pmhmm.inputs.trial_values import trial_values
 from pmhmm.ops.graphs.layout import Tensor
@@ -22,11 +21,12 @@ def _support_of(parts: Parts) -> str:
     if "n" in parts.parameters:
         return ", 0 to n"
     if "P" in parts.parameters:
-        return f", the states 0 to {parts.states - 1}"
+        cure = "If yours count from 1, pass `y - 1` or name them in `categories`"
+        return f", the states 0 to {parts.states - 1}. {cure}"
     return " given the values before it" * (parts.dynamics.states == 1)
 
 
-def check_possible(parts: Parts, value: Tensor) -> None:
+def check_possible(parts: Parts, value: Tensor, names: RowNames) -> None:
     """Refuse a value that the model cannot produce, whatever its parameters seem to be."""
     chain, log_density, shape = parts.chain_and_log_densities(value)
     if parts.dynamics.states is None:  # they are counts, of which some may never occur
@@ -35,8 +35,8 @@ def check_possible(parts: Parts, value: Tensor) -> None:
     if trials and (wrong := np.all(trials, axis=0)).any():
         at = first_where(wrong)
         raise ValueError(
-            f"{element('observed', at)} is {trial_values(value)[0][at]}, which is outside the "
-            f"model's support{_support_of(parts)}."
+            f"{names.element('observed', at)} is {trial_values(value)[0][at]}, which is outside "
+            f"the model's support{_support_of(parts)}."
         )
 
 
@@ -59,7 +59,7 @@ class BuiltInEmissionDistribution(HiddenStateDistribution):
         steps: Any = None,
         shape: Any = None,
         size: Any = None,
-        _value: Tensor | None = None,
+        _data: Data | None = None,
         **unknown: Any,
     ) -> Tensor:
         """Return the variable, whose likelihood is `conditioned` on that many first values."""
@@ -76,9 +76,8 @@ class BuiltInEmissionDistribution(HiddenStateDistribution):
         if given is not None:
             options["known_states"] = read_known_states(given, dynamics.labelled)
         parts = kind(dynamics, parameters, emission, (), codes, flags, options, conditioned)
-        parts = cls._shaped(parts, names, initial, _value, steps=steps, shape=shape, size=size)
-        if conditioned:
-            check_lags(parts, _value)
-        if _value is not None:
-            check_possible(parts, _value)
-        return cls.variable.build(parts, Labels(names))
+        return cls._variable(parts, names, initial, _data, steps=steps, shape=shape, size=size)
+
+    @staticmethod
+    def _check_support(parts: Parts, data: Data, names: RowNames) -> None:
+        check_possible(parts, data.value, names)

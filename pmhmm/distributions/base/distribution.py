@@ -2,12 +2,17 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
+from pymc.data import is_valid_observed
 from pymc.distributions.shape_utils import convert_dims
+from pymc.pytensorf import convert_observed_data
 
+from pmhmm.distributions.base.covariates import UnknownCovariates
+from pmhmm.distributions.base.data_checks import check_covariates, row_names, warn_of_row_order
 from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.joint import read_emission
 from pmhmm.distributions.base.lag_checks import check_lags
@@ -15,11 +20,13 @@ from pmhmm.distributions.base.lags import called_on_past, initial_values, read_l
 from pmhmm.distributions.base.options import all_arguments
 from pmhmm.distributions.base.parts import Dynamics, Parameters, Parts
 from pmhmm.distributions.base.random_variable import HiddenStateRV, Labels
+from pmhmm.distributions.base.support_checks import impossible_value
 from pmhmm.inputs.alignment import aligned, channel_labels, check_order
 from pmhmm.inputs.dists import is_distribution
 from pmhmm.inputs.errors import errors_named_after, warn
 from pmhmm.inputs.evidence import check_cdfs, check_within, read_censored, read_known_states
 from pmhmm.inputs.observed import (
+    axis_labels,
     cell_gaps,
     fill_gaps,
     per_observation,
@@ -28,11 +35,22 @@ from pmhmm.inputs.observed import (
     stated_shape,
     time_index,
 )
+from pmhmm.inputs.row_names import RowNames
 from pmhmm.inputs.series import ONE_SERIES, read_series
 from pmhmm.inputs.shapes import as_shape, data_shape, fix_broadcasts
-from pmhmm.inputs.trial_values import known, known_shape
+from pmhmm.inputs.trial_values import known, known_shape, trial_values
 from pmhmm.limits import FAMILIES, check_supported
 from pmhmm.ops.graphs.layout import Tensor, lengths
+from pmhmm.ops.graphs.minibatches import minibatches_in, without_total_size
+
+
+class Data(NamedTuple):
+    """What `observed=` gives a named variable."""
+
+    name: str  # the variable's
+    observed: Any  # as it was passed
+    value: Tensor
+    labels: list[pd.Index | None]  # of the axes (..., T)
 
 
 class HiddenStateDistribution(pm.Distribution):
@@ -65,14 +83,16 @@ class HiddenStateDistribution(pm.Distribution):
             _check_stated_shape(value, dims, options.get("shape"))
             if dims is None and options.get("shape") is None and options.get("size") is None:
                 options["shape"] = lengths(value)
-            options |= {"observed": value, "_value": value}
+            outer = known_shape(value)[: value.ndim - support.event_ndim]
+            labels = axis_labels(observed, support, dims, outer, pm.modelcontext(None).coords)
+            options |= {"observed": _for_pymc(value), "_data": Data(name, observed, value, labels)}
             rv = pm.Distribution.__new__(cls, name, **options)
-        _restore_width(rv, value)
-        if isinstance(rv.owner.op, HiddenStateRV):
-            rv.owner.op.labels = rv.owner.op.labels._replace(
-                time=time_index(observed, support, dims),
-                channels=stated if support.event_ndim and channels is None else channels,
-            )
+        _restore_value(rv, value)
+        op = without_total_size(rv).owner.op
+        op.labels = op.labels._replace(
+            time=time_index(observed, support, dims),
+            channels=stated if support.event_ndim and channels is None else channels,
+        )
         return rv
 
     @classmethod
@@ -99,7 +119,7 @@ class HiddenStateDistribution(pm.Distribution):
         steps: Any = None,
         shape: Any = None,
         size: Any = None,
-        _value: Tensor | None = None,
+        _data: Data | None = None,
         **unknown: Any,
     ) -> Tensor:
         """Check all shapes against each other, and build the variable."""
@@ -125,10 +145,32 @@ class HiddenStateDistribution(pm.Distribution):
         if known_states is not None:
             options["known_states"] = read_known_states(known_states, dynamics.labelled)
         parts = kind(dynamics, parameters, emission, (), codes, flags, options, lags)
-        parts = cls._shaped(parts, names, initial, _value, steps=steps, shape=shape, size=size)
-        if lags:
-            check_lags(parts, _value)
-        return cls.variable.build(parts, Labels(names))
+        return cls._variable(parts, names, initial, _data, steps=steps, shape=shape, size=size)
+
+    @classmethod
+    def _variable(
+        cls, parts: Parts, series: pd.Index | None, initial: Any, data: Data | None, **stated: Any
+    ) -> Tensor:
+        """Hold the parts against any data, and build the variable."""
+        value = None if data is None else data.value
+        parts = cls._shaped(parts, series, initial, value, **stated)
+        unknown = UnknownCovariates.of(parts)
+        filled = unknown.filled if unknown else parts
+        if parts.lags:
+            check_lags(filled, value)
+        if data is not None:
+            names = row_names(parts, data.labels, series)
+            warn_of_row_order(data.name, parts, data.observed, names)
+            if unknown:
+                check_covariates(unknown, data.value, names)
+            cls._check_support(filled, data, names)
+        return cls.variable.build(parts, Labels(series))
+
+    @staticmethod
+    def _check_support(parts: Parts, data: Data, names: RowNames) -> None:
+        """Only warn, as the support of the user's emission may depend on its parameters."""
+        if message := impossible_value(parts, data.value, names):
+            warn(f"{data.name!r}: {message}")
 
     @staticmethod
     def _shaped(
@@ -178,8 +220,18 @@ def _of_past(
     return called_on_past(function, lags, known(outer), may_be_vectors=False)
 
 
-def _restore_width(rv: Tensor, value: Tensor) -> None:
-    """PyMC passes observed integers through 32 bits, which loses gaps and very large counts."""
+def _for_pymc(value: Tensor) -> Tensor:
+    """PyMC refuses a minibatch that has been cast, and itself casts one of integers."""
+    if not minibatches_in([value]) or is_valid_observed(convert_observed_data(value)):
+        return value
+    return pt.constant(trial_values(value)[0])
+
+
+def _restore_value(rv: Tensor, value: Tensor) -> None:
+    """PyMC passes observed integers through 32 bits, which loses gaps and very large counts.
+
+    This also puts back a minibatch that `_for_pymc` held back.
+    """
     model = pm.modelcontext(None)
     if model.rvs_to_values[rv] is not value:
         del model.values_to_rvs[model.rvs_to_values[rv]]

@@ -9,16 +9,27 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, support_point
+from pytensor.graph.traversal import ancestors
 
+from pmhmm._compat.custom_dists import make_rebuildable
+from pmhmm.distributions.base import atoms
 from pmhmm.distributions.base.log_probabilities import LOG_PROBABILITIES
-from pmhmm.inputs.dists import check_unnamed, evaluated, guarded_logp, is_distribution, resized
+from pmhmm.inputs.dists import (
+    applied,
+    check_unnamed,
+    evaluated,
+    guarded_logp,
+    is_distribution,
+    resized,
+)
 from pmhmm.inputs.evidence import is_censored, open_ends
 from pmhmm.inputs.observed import Support, fill_gaps
 from pmhmm.inputs.shapes import Argument
 from pmhmm.inputs.trial_values import known
 from pmhmm.intervals import log_interval, log_lower_tail
 from pmhmm.ops.graphs.checks import Rule, require
-from pmhmm.ops.graphs.layout import Shape, Tensor, broadcast, expanded, last_axes_first, lengths
+from pmhmm.ops.graphs.layout import Shape, Tensor, broadcast, expanded, lengths
+from pmhmm.ops.graphs.transposition import last_axes_first
 
 #: The lower and upper bounds of `censored`, or none.
 Bounds = tuple[Tensor, ...]
@@ -54,6 +65,12 @@ def _are_counts(dists: list[Tensor]) -> bool:
     return bool(spread) and all(map(is_count, spread))
 
 
+def with_same_axes(*by_state: Tensor) -> list[Tensor]:
+    """Give tensors of shape (K, ..., T) as many leading axes as the one that has most."""
+    ndim = max(each.ndim for each in by_state)
+    return [pt.expand_dims(each, tuple(range(1, 1 + ndim - each.ndim))) for each in by_state]
+
+
 @dataclass(frozen=True)
 class Emission:
     """What each state emits."""
@@ -75,6 +92,7 @@ class Emission:
             raise ValueError("emission is an empty list, but needs one distribution per state.")
         for k, component in enumerate(components):
             check_unnamed(component, f"emission[{k}]" if listed else "emission")
+            make_rebuildable(component)
         event_ndims = {component.owner.op.ndim_supp for component in components}
         if len(event_ndims) > 1:
             raise ValueError("the emission list mixes distributions of different dimensions.")
@@ -134,7 +152,7 @@ class Emission:
         if not self.listed:
             widened = [pt.expand_dims(value, ndim) for value in values]
             terms, rules = evaluated(function, self.components[0], widened, event_ndim)
-            return last_axes_first(terms), rules
+            return last_axes_first(terms, set(ancestors([*self.components, *values]))), rules
         pairs = [evaluated(function, each, values, event_ndim) for each in self.components]
         shape = broadcast(lengths(values[0])[:ndim], *(lengths(terms) for terms, _ in pairs))
         stacked = pt.stack([expanded(terms, shape) for terms, _ in pairs])
@@ -145,18 +163,37 @@ class Emission:
         """`has_cdf`, for each channel of a `Joint`."""
         return np.array(self.has_cdf)
 
-    def by_number(self, function: Callable[..., Tensor], *values: Tensor, of_cdf: bool) -> Tensor:
-        """Like `by_state`, with a last axis for a `Joint`'s channels, which are not added up.
+    @property
+    def has_atoms(self) -> bool:
+        """Whether it is continuous, and yet some value has a probability of its own."""
+        return self._is_continuous and any(map(atoms.has_atoms, self.components))
 
-        A function `of_cdf` gives NaN for a channel that has none.
-        """
-        return self.by_state(function, *values)[0]
+    @property
+    def _is_continuous(self) -> bool:
+        return not (self.support.discrete or self.support.event_ndim)
+
+    def _scored(self, value: Tensor) -> tuple[Tensor, list[Rule]]:
+        """Return each state's log density, or where any state has an atom, its log probability."""
+        if not self._is_continuous:
+            return self.by_state(guarded_logp, value)
+        if not self.has_atoms:
+            return self.by_state(atoms.log_density_off_atoms, value)
+        at_atom = (self.by_state(atoms.atom_indicator, value)[0] > 0).any(axis=0)
+        # The density there is discarded, but it has to have a finite gradient.
+        other = pt.switch(at_atom, -np.inf, value).max()
+        elsewhere = pt.switch(at_atom, pt.switch(pt.isinf(other), 0.5, other), value)
+        densities, rules = self.by_state(atoms.log_density_off_atoms, elsewhere)
+        masses, _ = self.by_state(atoms.log_atom, value)
+        return pt.switch(at_atom, *with_same_axes(masses, densities)), rules
 
     def at(self, what: str, *values: Tensor) -> Tensor:
-        """Return one of `LOG_PROBABILITIES` in each state. Only "logp" adds the channels up."""
-        if what == "logp":
-            return self.by_state(LOG_PROBABILITIES[what], *values)[0]
-        return self.by_number(LOG_PROBABILITIES[what], *values, of_cdf="logp" not in what)
+        """Return one of `LOG_PROBABILITIES` in each state.
+
+        A `Joint`'s channels are added up for "logp", and are otherwise on a last axis.
+        """
+        if "logp" in what and self.has_atoms:
+            return self._scored(*values)[0]
+        return self.by_state(LOG_PROBABILITIES[what], *values)[0]
 
     def varies_in_time(self, states: int | None) -> bool:
         """Whether its parameters have an axis for time."""
@@ -169,9 +206,8 @@ class Emission:
             return False
         try:
             for component in self.components:
-                log_lower_tail(
-                    component, pt.tensor(dtype=component.dtype, shape=(None, *component.type.shape))
-                )
+                x = pt.tensor(dtype=component.dtype, shape=(None, *component.type.shape))
+                applied(log_lower_tail, component, x)
         except (NotImplementedError, TypeError):
             return False
         return True
@@ -190,7 +226,7 @@ class Emission:
     ) -> tuple[Tensor, list[Rule]]:
         """Return log p(y_t | state), 0 at gaps. It broadcasts to (K, ..., T)."""
         filled, gaps = fill_gaps(value, missing, self.support)
-        terms, rules = self.by_state(guarded_logp, filled)
+        terms, rules = self._scored(filled)
         terms = pt.switch(gaps, 0.0, terms)
         if not bounds:
             return terms, rules

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.emission import Bounds, Emission
+from pmhmm.distributions.base.emission import Bounds, Emission, with_same_axes
+from pmhmm.distributions.base.log_probabilities import NEED_CDF
 from pmhmm.inputs.dists import check_unnamed, evaluated
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.observed import Piece, Support, columns_of
@@ -146,13 +147,20 @@ class JointEmission(Emission):
     def cdf_by_column(self) -> np.ndarray:
         return np.concatenate([[emission.has_cdf] * piece.count for piece, emission in self.each()])
 
-    def by_number(self, function: Callable[..., Tensor], *values: Tensor, of_cdf: bool) -> Tensor:
+    @property
+    def has_atoms(self) -> bool:
+        return any(emission.has_atoms for _, emission in self.each())
+
+    def at(self, what: str, *values: Tensor) -> Tensor:
+        """What needs a cdf is NaN for a channel that has none."""
+        if what == "logp":
+            return _added([(p, (e.at(what, *map(p.of, values)), [])) for p, e in self.each()])[0]
         each = []
         for piece, emission in self.each():
-            if of_cdf and not emission.has_cdf:
+            if what in NEED_CDF and not emission.has_cdf:
                 each.append(pt.full(piece.count, np.nan, "float64"))
                 continue
-            terms = emission.by_state(function, *map(piece.of, values))[0]
+            terms = emission.at(what, *map(piece.of, values))
             each.append(terms if piece.is_block else terms[..., None])
         return joined(each)
 
@@ -174,9 +182,7 @@ class JointEmission(Emission):
 
 def _added(each: list[tuple[Piece, tuple[Tensor, list[Rule]]]]) -> tuple[Tensor, list[Rule]]:
     terms = [logs.sum(axis=-1) if piece.is_block else logs for piece, (logs, _) in each]
-    ndim = max(term.ndim for term in terms)
-    aligned = (pt.expand_dims(term, tuple(range(1, 1 + ndim - term.ndim))) for term in terms)
-    return pt.add(*aligned), [rule for _, (_, rules) in each for rule in rules]
+    return pt.add(*with_same_axes(*terms)), [rule for _, (_, rules) in each for rule in rules]
 
 
 def _columns(dist: Tensor, is_block: bool) -> int:

@@ -7,13 +7,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pmhmm.distributions.base.atoms import log_atom
+from pmhmm.inputs.dists import guarded_logp, is_logit_normal
 from pmhmm.intervals import log_interval, log_lower_tail, log_upper_tail
 from pmhmm.ops.graphs.layout import Tensor
 
 
 def _logp(dist: Tensor, value: Tensor) -> Tensor:
     if dist.dtype.startswith("float"):
-        return pm.logp(dist, value)
+        return guarded_logp(dist, value) if is_logit_normal(dist) else pm.logp(dist, value)
     whole = pt.eq(value, pt.floor(value)) & ~pt.isinf(value)
     logp = pm.logp(dist, pt.switch(whole, value, 0).astype("int64"))
     return pt.switch(whole.all(axis=tuple(range(-dist.owner.op.ndim_supp, 0))), logp, -np.inf)
@@ -31,10 +33,17 @@ def _on_the_line(tail: Callable[..., Tensor], at_infinity: tuple[float, float]) 
     return function
 
 
-#: "each logp" is for one channel at a time. An "interval" takes its two ends.
+def _log_mass(dist: Tensor, value: Tensor) -> Tensor:
+    return log_atom(dist, value) if dist.dtype.startswith("float") else _logp(dist, value)
+
+
+NEED_CDF = ("logcdf", "logccdf", "interval")
+#: "each logp" is for one channel at a time, and "mass" is the jump of the cdf at a value.
+#: An "interval" takes its two ends.
 LOG_PROBABILITIES: dict[str, Callable[..., Tensor]] = {
     "logp": _logp,
     "each logp": _logp,
+    "mass": _log_mass,
     "logcdf": _on_the_line(log_lower_tail, (-np.inf, 0.0)),
     "logccdf": _on_the_line(log_upper_tail, (0.0, -np.inf)),
     "interval": log_interval,

@@ -19,10 +19,13 @@ from pmhmm._compat.pymc_internals import (
     set_print_name,
 )
 from pmhmm._compat.versions import new_rng
+from pmhmm.distributions.base.covariates import UnknownCovariates, with_stand_ins
 from pmhmm.distributions.base.parts import Parts
+from pmhmm.distributions.base.sealing import sealed, unsealed
 from pmhmm.distributions.base.simulation import simulator_of
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.shapes import as_shape
+from pmhmm.ops.graphs.checks import with_parameter_checks
 from pmhmm.ops.graphs.layout import Tensor, frontier, lengths, static, substituted
 
 
@@ -62,7 +65,7 @@ class HiddenStateRV(SymbolicRandomVariable):
             parts.missing,
             *parts.options.values(),
         ]
-        drawn = simulator_of(parts).drawn()
+        drawn = simulator_of(with_stand_ins(parts)).drawn()
         drawn = drawn.reshape((*parts.shape, *lengths(drawn)[len(parts.shape) :]))
         leaves = frontier([drawn], set(ancestors(defining)))
         generators = [v for v in leaves if isinstance(v.type, RandomType)]
@@ -78,11 +81,11 @@ class HiddenStateRV(SymbolicRandomVariable):
         )
         op.template = _with_inputs(parts, [value.type() for value in defining])
         op.labels = labels
-        return op(*defining, *pieces, *(new_rng() for _ in generators))
+        return op(*map(sealed, defining), *pieces, *(new_rng() for _ in generators))
 
     def parts(self, inputs: Any) -> Parts:
         """Name a node's inputs."""
-        return _with_inputs(self.template, inputs)
+        return _with_inputs(self.template, map(unsealed, inputs))
 
     def dist_params(self, node: Apply) -> tuple[Variable, ...]:
         parts = self.parts(node.inputs)
@@ -121,12 +124,14 @@ def _logp(op: HiddenStateRV, values: Any, *inputs: Variable, **_: Any) -> Tensor
             leading = (None,) * (len(parts.shape) - 1)
             for argument in parts.dynamics.arguments(parts.parameters).values():
                 argument.check((*leading, steps))
-    return parts.logp(value)
+    if (unknown := UnknownCovariates.of(parts)) is None:
+        return parts.logp(value)
+    return with_parameter_checks(unknown.filled.logp(value), [unknown.rule(value)], is_logp=True)
 
 
 @register_support_point(HiddenStateRV)
 def _typical_series(op: HiddenStateRV, rv: Tensor, *inputs: Variable) -> Tensor:
-    return simulator_of(op.parts(inputs)).support_point()
+    return simulator_of(with_stand_ins(op.parts(inputs))).support_point()
 
 
 @register_resizing(HiddenStateRV)

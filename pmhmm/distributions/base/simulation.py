@@ -82,7 +82,7 @@ class Simulator:
     def drawn_path(self) -> Tensor:
         """Return random states, given those that are known."""
         parts = self.parts
-        chain, noise = parts.chain(), uniforms(new_rng(), parts.shape)[1]
+        chain, noise = parts.chain().as_written(), uniforms(new_rng(), parts.shape)[1]
         return self._path(noise, chain, chain.checked_panel(parts.shape))
 
     def drawn(self) -> Tensor:

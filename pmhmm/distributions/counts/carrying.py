@@ -121,9 +121,8 @@ class CarryingParts(FeedbackParts):
             largest, has_gaps = pt.maximum(filled.max(), 0), gaps.any()
             largest = require(largest, largest <= LARGEST_COUNT, f"pmhmm: {TOO_LARGE}")
         whole = self.dynamics.whole(self.parameters, largest)
-        rule = Rule(
-            whole <= MOST_STATES, f"the carried count is likely to stay below {MOST_STATES}"
-        )
+        message = f"the carried count is likely to stay below {MOST_STATES}"
+        rule = Rule(whole <= MOST_STATES, message, is_bound=False)
         whole = pt.maximum(pt.switch(rule.holds, whole, 0), largest + 2)
         return StatesNeeded(pt.switch(has_gaps, whole, largest + 2), whole, rule)
 

@@ -37,8 +37,9 @@ class CountDistribution(BuiltInEmissionDistribution):
         check_constant_in_time(
             **{n: v[..., 0] if arguments[n].core else v for n, v in parameters.items()}
         )
-        if (value := options.get("_value")) is not None:
-            filled = fill_gaps(value, read_missing(options.get("missing")), Counted().support)[0]
+        if (data := options.get("_data")) is not None:
+            missing = read_missing(options.get("missing"))
+            filled = fill_gaps(data.value, missing, Counted().support)[0]
             for largest in trial_values(filled.max()):
                 if largest > LARGEST_COUNT:
                     raise ValueError(f"observed reaches {largest}, but {TOO_LARGE}")

@@ -55,7 +55,7 @@ class Counted(Emission):
         return True
 
     def at(self, what: str, *values: Tensor) -> Tensor:
-        what, (x,) = what.removeprefix("each "), values
+        what, (x,) = "logp" if what in ("each logp", "mass") else what, values
         is_inside = (x >= 0) & (x < np.inf) & (pt.eq(x, pt.floor(x)) | np.bool_(what != "logp"))
         found = self.of_counts(what, pt.switch(is_inside, x, 0).astype("int64"))
         is_sure = {"logp": np.False_, "logcdf": x > 0, "logccdf": x < 0}[what]

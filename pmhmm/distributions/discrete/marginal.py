@@ -12,6 +12,7 @@ from pmhmm.inputs.shapes import check_size
 from pmhmm.inputs.trial_values import known, known_shape
 from pmhmm.ops.graphs.gradient_guard import guard_gradient
 from pmhmm.ops.graphs.layout import Tensor, broadcast, lengths
+from pmhmm.ops.graphs.transposition import last_axes_first
 
 
 def marginal_logp(log_emission: Any, P: Any, init: Any = None) -> Tensor:
@@ -60,5 +61,6 @@ def marginal_logp(log_emission: Any, P: Any, init: Any = None) -> Tensor:
         check_size(known(shape), states)
         for argument in arguments:
             argument.check(known(shape))
-    log_density = pt.moveaxis(guard_gradient(pt.atleast_Nd(log_emission, n=len(shape) + 1)), -1, 0)
+    logs = pt.atleast_Nd(log_emission, n=len(shape) + 1)
+    log_density = last_axes_first(guard_gradient(logs), users=[logs])
     return dynamics.chain(parameters, ONE_SERIES).logp(log_density, shape)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm._compat.versions import is_row_lookup
 from pmhmm.distributions.base.parts import LongRunLaw, Parameters
 from pmhmm.inputs import probabilities
 from pmhmm.inputs.shapes import Argument
@@ -15,6 +14,7 @@ from pmhmm.kernels.chains.dense import dense
 from pmhmm.ops.chain import Chain
 from pmhmm.ops.graphs.checks import Rule
 from pmhmm.ops.graphs.layout import Tensor, lengths, static
+from pmhmm.ops.graphs.lookups import Lookup, as_lookup
 from pmhmm.ops.stationary import solve_stationary
 
 
@@ -76,10 +76,7 @@ def start_of(
 
 @dataclass(frozen=True)
 class Markov:
-    """Parameters: `P`, and `init` unless the start is stationary.
-
-    A P that is some matrices indexed by row, as in `each[subject]`, is kept as those and `index`.
-    """
+    """Parameters: `P`, and `init` unless the start is stationary."""
 
     states: int | None
     init_per_series: bool
@@ -90,10 +87,12 @@ class Markov:
     ) -> tuple["Markov", Parameters]:
         """Check the user's arguments."""
         P = probabilities.as_floats(P, "P")
-        own, (P, trials) = _split(P), probabilities.transition_matrix(P)
+        if lookup := as_lookup(P):
+            _check_index(lookup)
+        P, trials = probabilities.transition_matrix(P)
         states = probabilities.count_states(P)
         start, per_series = read_start(init, states, trials, "P", starts, long_format)
-        return cls(states, per_series), own | start
+        return cls(states, per_series), {"P": P} | start
 
     @property
     def labelled(self) -> int | None:
@@ -108,42 +107,41 @@ class Markov:
         remark = "; the first is used only for the default `init`"
         if len(shape) > 2 and len(set(static(shape[-3:]))) == 1:
             remark += ". If its axes are earlier states, pass `order`"
-        name, outer = (
-            ("index", lengths(parameters["index"])) if "index" in parameters else ("P", shape[:-2])
-        )
-        own = Argument("P", outer, shape[-2:], "matrix", remark=remark)
-        return {name: own} | init_argument(parameters, self.init_per_series)
+        own = Argument("P", shape[:-2], shape[-2:], "matrix", remark=remark)
+        return {"P": own} | init_argument(parameters, self.init_per_series)
 
     def chain(self, parameters: Parameters, starts: Tensor) -> Chain:
-        P = parameters["P"]
-        if self.states:
-            P = pt.specify_shape(P, (*P.type.shape[:-2], self.states, self.states))
-        index = parameters.get("index")
-        firsts = at_starts(P, 2, starts) if index is None else P[at_starts(index, 0, starts)]
+        P, lookup = self._sized(parameters["P"]), as_lookup(parameters["P"])
+        firsts, rule = at_starts(P, 2, starts), probabilities.probability_rule(P, "P")
+        shared = None
+        if lookup and P.type.shape[0] != 1:
+            each, index = self._sized(lookup.each), lookup.index.astype("int64")
+            firsts, shared = lookup.shortcut(firsts, each[index[starts]]), (_flat(each), index)
+            holds = lookup.shortcut(rule.holds, probabilities.probability_rule(each, "P").holds)
+            rule = rule._replace(holds=holds)
         init, rules = start_of(parameters, self.init_per_series, firsts, "P")
-        *outer, rows, columns = lengths(P)
-        table, rule = P.reshape((*outer, rows * columns)), probabilities.probability_rule(P, "P")
-        chain = Chain(dense(self.states), table, init, starts, [rule, *rules])
-        return chain if index is None else _indexed(chain, index)
+        chain = Chain(dense(self.states), _flat(P), init, starts, [rule, *rules])
+        return replace(chain, shared=shared, lookup=lookup) if shared else chain
+
+    def _sized(self, P: Tensor) -> Tensor:
+        shape = (*P.type.shape[:-2], self.states, self.states)
+        return pt.specify_shape(P, shape) if self.states else P
 
     def long_run(self, parameters: Parameters) -> LongRunLaw:
-        P, index = parameters["P"], parameters.get("index", ...)
+        lookup = as_lookup(parameters["P"])
+        P, index = (lookup.each, lookup.index) if lookup else (parameters["P"], ...)
         stays = 1 / (P * (1 - pt.eye(P.shape[-1]))).sum(axis=-1)
         return LongRunLaw(solve_stationary(P)[index], stays[index])
 
 
-def _indexed(chain: Chain, index: Tensor) -> Chain:
-    shared = None if index.type.shape == (1,) else (chain.table, index)
-    return replace(chain, table=chain.table[index], shared=shared)
+def _flat(P: Tensor) -> Tensor:
+    *outer, rows, columns = lengths(P)
+    return P.reshape((*outer, rows * columns))
 
 
-def _split(P: Tensor) -> Parameters:
-    node = P.owner
-    if node is None or P.ndim != 3 or len(node.inputs) != 2 or not is_row_lookup(node):
-        return {"P": P}
-    (each, index), count = node.inputs, known_shape(node.inputs[0])[0]
-    for values in trial_values(index) if count else []:
+def _check_index(lookup: Lookup) -> None:
+    count = known_shape(lookup.each)[0]
+    for values in trial_values(lookup.index) if count else []:
         if ((values >= count) | (-values > count)).any():
             wrong = values[np.abs(values).argmax()]
             raise ValueError(f"P looks up matrix {wrong} of {count}. They count from 0.")
-    return {"P": each, "index": index.astype("int64")}

@@ -48,7 +48,9 @@ class ConditionalParts(Parts):
         if set(chain.table.type.shape[:-1]) <= {1}:
             own = chain.table.reshape((1, lengths(chain.table)[-1]))
             shared = pt.concatenate([own, pt.full_like(own, even)]), is_given.astype("int64")
-        return Conditioned(replace(chain, table=table, shared=shared), log_density, shape)
+        return Conditioned(
+            replace(chain.as_written(), table=table, shared=shared), log_density, shape
+        )
 
 
 def _count(P: Any) -> int:

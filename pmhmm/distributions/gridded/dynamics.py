@@ -157,7 +157,7 @@ class Gridded:
             logs, rules = pt.switch(chosen, own, logs) if regime else own, rules + more
         logs, total = _normalised(logs)
         message = "from each point of the grid, `transition` has finite mass on the grid"
-        return Moves(logs, total, [Rule(abs(total) < np.inf, message), *rules])
+        return Moves(logs, total, [Rule(abs(total) < np.inf, message, is_bound=False), *rules])
 
     def _matrix(self, parameters: Parameters, logs: Tensor) -> Tensor:
         """Return log Γ, (..., M, M), from `Moves.logs`."""

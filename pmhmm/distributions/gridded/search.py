@@ -16,8 +16,8 @@ import pytensor.tensor as pt
 from pmhmm._compat.versions import quotient
 from pmhmm.distributions.base.parts import Conditioned
 from pmhmm.distributions.gridded.points import MOST_CELLS, MOST_MOVES, ContinuousParts, Span
-from pmhmm.distributions.gridded.state_transforms import LINKS, leaves_of
-from pmhmm.inputs.dists import central_value, evaluated, guarded_logp
+from pmhmm.distributions.gridded.state_transforms import LINKS
+from pmhmm.inputs.dists import central_value, evaluated, guarded_logp, leaves_of
 from pmhmm.inputs.probabilities import as_floats
 from pmhmm.inputs.series import first_rows
 from pmhmm.kernels.recursions import grid_search
@@ -181,7 +181,8 @@ def _search(
     # After a failure, a few points serve to name a broken rule if that was the cause.
     spacing = (first[grid_search.HIGH] - first[grid_search.LOW]) / 4
     fallback = first[grid_search.SPACING].set(spacing)
-    return FoundSpan(_covering(pt.switch(found, state, fallback)), Rule(found, _UNSUITED))
+    suits = Rule(found, _UNSUITED, is_bound=False)
+    return FoundSpan(_covering(pt.switch(found, state, fallback)), suits)
 
 
 def span_given(parts: ContinuousParts, value: Tensor) -> FoundSpan:

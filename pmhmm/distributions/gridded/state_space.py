@@ -19,10 +19,10 @@ from pmhmm.distributions.base.parts import Parameters
 from pmhmm.distributions.base.random_variable import HiddenStateRV
 from pmhmm.distributions.gridded.dynamics import AR1_PARAMETERS, Gridded
 from pmhmm.distributions.gridded.parts import GridParts
-from pmhmm.distributions.gridded.state_transforms import leaves_of, link_for
+from pmhmm.distributions.gridded.state_transforms import link_for
 from pmhmm.grid import AR1, Grid
 from pmhmm.inputs import probabilities
-from pmhmm.inputs.dists import called, check_unnamed, is_distribution
+from pmhmm.inputs.dists import called, check_unnamed, is_distribution, leaves_of
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.trial_values import is_fixed, known_shape, trial_values
 from pmhmm.limits import NO_REGIMES, check_supported

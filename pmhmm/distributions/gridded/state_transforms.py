@@ -10,8 +10,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous, UnitContinuous
-from pymc.distributions.mixture import MixtureRV
 
+from pmhmm.inputs.dists import leaves_of, parameters_of
 from pmhmm.inputs.trial_values import trial_values
 from pmhmm.ops.graphs.layout import Tensor
 
@@ -38,18 +38,11 @@ LINKS = {
 }
 
 
-def leaves_of(dist: Tensor) -> list[Tensor]:
-    """Return a mixture's components, or else the distribution."""
-    if not isinstance(dist.owner.op, MixtureRV):
-        return [dist]
-    return [leaf for part in dist.owner.op.dist_params(dist.owner)[1:] for leaf in leaves_of(part)]
-
-
 def _link_of(dist: Tensor) -> str:
     if isinstance(dist.owner.op, pm.Gamma):
         return "square"
     if isinstance(dist.owner.op, pm.TruncatedNormal | pm.Truncated):
-        ends = [trial_values(end) for end in dist.owner.op.dist_params(dist.owner)[-2:]]
+        ends = [trial_values(end) for end in parameters_of(dist)[-2:]]
         bounds = tuple(values[0].item() for values in ends if values and values[0].size == 1)
         return {(0, np.inf): "softplus", (0, 1): "sigmoid"}.get(bounds, "identity")
     for name, support in (("exp", PositiveContinuous), ("sigmoid", UnitContinuous)):

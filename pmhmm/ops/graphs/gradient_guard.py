@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from pmhmm._compat.versions import PortableScalarOp
-from pmhmm.ops.graphs.layout import Tensor, last_axes_first
 from pmhmm.ops.graphs.rewrites import on_first_use, register_rewrites
 
 
@@ -56,20 +54,7 @@ def _drop_guard(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
     return node.inputs[:1]
 
 
-@node_rewriter([DimShuffle])
-def _compute_states_first(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
-    """Done while the graph is built, this would cut the user's own terms out of it."""
-    (logs,), order = node.inputs, tuple(node.op.new_order)
-    if not is_guarded(logs) or order != (logs.ndim - 1, *range(logs.ndim - 1)):
-        return None
-    return [guard_gradient(last_axes_first(logs.owner.inputs[0]))]
-
-
 @on_first_use
 def _register() -> None:
-    # PyMC runs this stage before it differentiates. A whole pass comes before the stage's rewrites
-    # of single nodes, which would move the transposition only part of the way.
-    states_first = in2out(_compute_states_first, ignore_newtrees=True)
-    optdb["canonicalize"].register("pmhmm_compute_states_first", states_first, "fast_run")
     # The stages before this one also run on graphs that are yet to be differentiated.
     register_specialize(_drop_guard, name="pmhmm_drop_gradient_guard")

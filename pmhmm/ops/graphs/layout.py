@@ -7,9 +7,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, io_toposort
-from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import Alloc
-from pytensor.tensor.elemwise import Elemwise
 
 Tensor: TypeAlias = pt.TensorVariable
 #: A shape whose lengths are plain numbers where they are known, and scalars of the graph elsewhere.
@@ -90,33 +87,3 @@ def frontier(tensors: list[Tensor], outside: Collection[Variable]) -> list[Varia
     ends = {v for v in outside if isinstance(v, pt.TensorVariable)}
     reached = ancestors(tensors, blockers=ends)
     return [v for v in reached if (v in ends or v.owner is None) and not isinstance(v, Constant)]
-
-
-def last_axes_first(tensor: Tensor, count: int = 1) -> Tensor:
-    """Move the last `count` axes to the front, and compute the elementwise steps above that way.
-
-    PyTensor's inner loop runs over the last axis. Over three states it cannot vectorise; over time
-    it can, and an emission's value and gradient cost a fifth.
-    """
-    order = (*range(tensor.ndim - count, tensor.ndim), *range(tensor.ndim - count))
-    done: dict[Tensor, Tensor] = {}
-
-    def moved(variable: Tensor) -> Tensor:
-        if variable not in done:
-            done[variable] = rebuilt(variable)
-        return done[variable]
-
-    def rebuilt(variable: Tensor) -> Tensor:
-        node = variable.owner
-        if node is None or sum(size != 1 for size in variable.type.shape) < 2:
-            return variable.dimshuffle(order)
-        if isinstance(node.op, Elemwise) and len(node.outputs) == 1:
-            return node.op(*map(moved, node.inputs))
-        # `pm.logp` ends in these two.
-        if isinstance(node.op, CheckAndRaise):
-            return node.op(moved(node.inputs[0]), *node.inputs[1:])
-        if isinstance(node.op, Alloc) and node.inputs[0].ndim == variable.ndim:
-            return node.op(moved(node.inputs[0]), *(node.inputs[1 + axis] for axis in order))
-        return variable.dimshuffle(order)
-
-    return moved(tensor)

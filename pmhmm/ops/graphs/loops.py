@@ -53,6 +53,8 @@ def scan_graph(
         passed,
         n_steps=steps,
         strict=True,
+        # PyTensor 2 would fuse the step's operations, which Python then runs number by number.
+        mode="FAST_COMPILE" if pytensor.config.mode == "FAST_COMPILE" else None,
         return_updates=False,
     )
     return results[0] if generators else results

@@ -17,6 +17,7 @@ from pmhmm.ops.base.kernel_op import KernelOp
 from pmhmm.ops.chain import Simulate
 from pmhmm.ops.convolution import Convolution, ConvolutionAndGradient
 from pmhmm.ops.graphs.checks import InputCheck, VaryingSize
+from pmhmm.ops.graphs.markers import Marker, first_input
 from pmhmm.ops.grid_search import BeginSearch
 from pmhmm.ops.likelihood import Likelihood, LikelihoodAndGradient
 from pmhmm.ops.logistic import LogisticRows, LogisticRowsGradient
@@ -316,3 +317,8 @@ def _refuse_size(op: VaryingSize, **_: Any) -> None:
 def _skip_check(op: InputCheck, **_: Any) -> Callable[..., Any]:
     """Compiled JAX cannot raise. The same checks ran when the model was built."""
     return lambda value, *conditions: value
+
+
+@jax_funcify.register(Marker)
+def _marker(op: Marker, **_: Any) -> Callable[..., Array]:
+    return first_input

@@ -1,6 +1,7 @@
 """The arguments that functions on a result share."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -8,6 +9,7 @@ import numpy as np
 import pymc as pm
 
 from pmhmm.inputs.errors import errors_named_after
+from pmhmm.ops.graphs.exclusive import exclusively
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -43,12 +45,19 @@ _SOURCE_DOC = """
     """
 
 
+@contextmanager
+def user_call(name: str) -> Iterator[None]:
+    """Run a call on a result while those of other threads wait, and put its name in its errors."""
+    with exclusively(), errors_named_after(name):
+        yield
+
+
 def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Put the function's name in its errors, and `Source` in its docstring."""
+    """Make the function a `user_call`, and put `Source` in its docstring."""
 
     @wraps(function)
     def named(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with errors_named_after(function.__name__):
+        with user_call(function.__name__):
             return function(*args, **kwargs)
 
     indent = "\n    " if "\n    Parameters" in (function.__doc__ or "") else "\n"

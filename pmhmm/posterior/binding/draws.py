@@ -15,6 +15,7 @@ from pmhmm._compat.versions import group, has_groups
 from pmhmm.inputs.errors import warn
 from pmhmm.inputs.trial_values import known_shape
 from pmhmm.ops.graphs.layout import Tensor
+from pmhmm.ops.graphs.tensor_kinds import plain_tensor
 
 _SAMPLE_DIMS = ("chain", "draw", "sample")
 _PATIENCE = 2.0  # seconds before a progress bar appears
@@ -93,7 +94,7 @@ class Draws:
             )
         found = self._arranged(rv)
         values = np.asarray(found, dtype=rv.dtype)
-        shape, expected = values.shape[len(self.dims) :], known_shape(rv)
+        shape, expected = values.shape[len(self.dims) :], known_shape(plain_tensor(rv))
         if len(shape) != rv.ndim or any(
             e not in (None, s) for s, e in zip(shape, expected, strict=True)
         ):

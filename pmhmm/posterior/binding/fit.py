@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from pmhmm.distributions.base.parts import Conditioned
+from pmhmm.distributions.base.support_checks import impossible_value
 from pmhmm.inputs.trial_values import current_value, known
 from pmhmm.kernels.chains.structure import general, is_logarithmic
 from pmhmm.kernels.recursions import decoding
@@ -52,8 +53,8 @@ class Fit(BoundVariable):
     Where the number of states depends on the parameters, the family's `States` sets it.
     """
 
-    def __init__(self, idata: Any, source: Source) -> None:
-        super().__init__(idata, source)
+    def __init__(self, idata: Any, source: Source, component: int = 0) -> None:
+        super().__init__(idata, source, component)
         self.unsized, self.parts = self.parts, self.graph.sized(self.parts)
         (self.states,) = map(int, known((self.parts.states,)))  # type: ignore[arg-type]
 
@@ -143,9 +144,12 @@ class Fit(BoundVariable):
 
     def refuse_draw(self, number: int, logp: float) -> NoReturn:
         """Say that a draw gives the data no finite log-likelihood."""
+        cause = self.value_if_any is not None and impossible_value(
+            self.parts, self.value_if_any, self.row_names
+        )
         raise ValueError(
             f"the data are impossible under {self.draws.describe(number)}: the log-likelihood "
-            f"of {self.name!r} is {logp}."
+            f"of {self.name!r} is {logp}.{f' {cause}' if cause else ''}"
         )
 
     def numbers(self) -> Iterator[int]:

@@ -12,6 +12,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 
 from pmhmm.distributions.base.continuation import continuation_of
+from pmhmm.distributions.base.covariates import with_stand_ins
 from pmhmm.distributions.base.parts import Parts
 from pmhmm.inputs.errors import warn
 from pmhmm.inputs.shapes import check_size
@@ -30,6 +31,10 @@ def _over_time(parts: Parts, observation: np.ndarray) -> list[np.ndarray]:
     """Return the moves and one observation's log densities as they are now, with time last."""
     densities = parts.with_constant_lags().emission.at_one_value(observation)
     return [current_value(each) for each in (*continuation_of(parts).by_step(), densities)]
+
+
+def _parts_of(graph: Graph) -> Parts:
+    return graph.sized(with_stand_ins(graph.parts(with_options=False), graph.parameters))
 
 
 class Future:
@@ -73,7 +78,7 @@ class Future:
         return [leaf for leaf in self._leaves(name) if self.past_rows in known_shape(leaf)]
 
     def _warn_of_unused_data(self) -> None:
-        observed = self.graph.leaves([self.fit.model.rvs_to_values[self.fit.rv]])
+        observed = self.graph.leaves([self.fit.model.rvs_to_values[self.fit.named]])
         for leaf in (self.graph.stand_ins.keys() & set(observed)) - set(self._leaves()):
             message = (
                 f"data[{leaf.name!r}] is not used. To forecast from other data, pass `observed=`."
@@ -109,6 +114,7 @@ class Future:
         if len(self.fit.starts) > 1:
             self._carry_over(varying)
         given = dict(self.graph.stand_ins)
+        self.graph.check_indices()
         if varying and not any(self._goes_on_from_the_past(given, side) for side in (0, -1)):
             raise ValueError(self._cannot_extend(varying, given))
         return self.graph.sized(self.graph.parts(with_options=False))
@@ -127,7 +133,7 @@ class Future:
                 joined = np.concatenate([past, future], axes[side]) if axes else future
                 whole.stand_ins[leaf] = stand_in_for(joined, stand_in.type)
             alone, following = (
-                _over_time(graph.sized(graph.parts(with_options=False)), self.fit.one_observation)
+                _over_time(_parts_of(graph), self.fit.one_observation)
                 for graph in (self.graph, whole)
             )
         except (ValueError, TypeError, AssertionError, IndexError):  # lengths that disagree
@@ -185,7 +191,7 @@ class Future:
                 .checked_panel(self.shape)[:2]
             ]
 
-        return self.graph.compile(("moves", self.shape, self.steps), build, self.end.kinds)
+        return self.graph.compile("moves", build, self.end.kinds)
 
     def panel(self, number: int, path: np.ndarray | None = None) -> Panel:
         """Return one draw's chain for `steps` + 1 rows of each series: its last row, and on."""

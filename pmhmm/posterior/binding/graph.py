@@ -4,38 +4,23 @@ from collections.abc import Callable, Hashable, Mapping
 from copy import copy
 from dataclasses import replace
 from typing import Any, Self
-from weakref import WeakKeyDictionary
 
 import numpy as np
-import pymc as pm
 import pytensor
-from pymc.pytensorf import find_rng_nodes, reseed_rngs
+import pytensor.tensor as pt
+from pymc.pytensorf import reseed_rngs
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
 from pmhmm.distributions.base.parts import Parts
-from pmhmm.distributions.base.random_variable import HiddenStateRV
+from pmhmm.inputs.errors import warn
+from pmhmm.inputs.probabilities import element, first_where
 from pmhmm.ops.graphs.layout import Tensor, substituted
+from pmhmm.ops.graphs.minibatches import minibatches_in
+from pmhmm.ops.graphs.tensor_kinds import like
+from pmhmm.posterior.binding.compilation import Compiled, compiled_for
 from pmhmm.posterior.binding.draws import Draws
-
-_compiled: WeakKeyDictionary[Tensor, dict[Hashable, Any]] = WeakKeyDictionary()
-
-
-def find_variable(model: pm.Model, var_name: str | None) -> Tensor:
-    """Return the pmhmm variable of that name, or the only one."""
-    ours = {rv.name: rv for rv in model.basic_RVs if isinstance(rv.owner.op, HiddenStateRV)}
-    if var_name is not None:
-        found = ours.get(var_name, ours.get(model.name_for(var_name)))
-        if found is None:
-            raise ValueError(
-                f"{var_name!r} is not a pmhmm variable of the model, which has {list(ours)}."
-            )
-        return found
-    if not ours:
-        raise ValueError("the model has no pmhmm variable.")
-    if len(ours) > 1:
-        raise ValueError(f"the model has several pmhmm variables, {list(ours)}. Pass `var_name`.")
-    return next(iter(ours.values()))
+from pmhmm.posterior.binding.indices import check_indices
 
 
 def tensors_of(parts: Parts) -> list[Tensor]:
@@ -59,7 +44,7 @@ class Graph:
         repeat: bool = False,
         span: Tensor | None = None,
     ) -> None:
-        """With `repeat`, an axis of `data` that has shrunk to length 1 is broadcast.
+        """With `repeat`, `data` may have NaN, and an axis that has shrunk to 1 is broadcast.
 
         `span` holds the grid for a model that states none.
         """
@@ -68,16 +53,18 @@ class Graph:
         self.has_data = bool(data)
         self.free: dict[Any, np.ndarray] = {}  # the values of stand-ins that differ by draw
         self._renewed: dict[Any, np.ndarray] = {}
+        self._built: dict[Hashable, Compiled] = {}  # shared with the copies that `renewed` makes
         # From a variable of the model, or a name, to its stand-in.
         self.stand_ins: dict[Any, Tensor] = {}
         for name, value in sorted((data or {}).items()):
             variable = self._data_variable(name)
-            values, old = _converted(name, value, variable), variable.get_value(borrow=True).shape
+            values = _converted(name, value, variable, may_have_gaps=repeat)
+            old = variable.get_value(borrow=True).shape
             shape = [
                 1 if repeat and n == 1 != was else None
                 for n, was in zip(values.shape, old, strict=True)
             ]
-            self.stand_ins[variable] = stand_in_for(values, variable.type.clone(shape=tuple(shape)))
+            self.stand_ins[variable] = stand_in_for(values, pt.TensorType(variable.dtype, shape))
 
     def renewed(self, data: Mapping[str, Any] | None) -> Self:
         """Return a copy with other `data` of the same names and shapes."""
@@ -102,6 +89,8 @@ class Graph:
 
     def cut(self, tensors: list[Tensor]) -> list[Tensor]:
         """Return the tensors in terms of stand-ins."""
+        if minibatches := minibatches_in(tensors):  # results are about all the data
+            tensors = substituted(tensors, minibatches)
         observed = {}
         for leaf in self.leaves(tensors):
             if leaf in self.model.observed_RVs:
@@ -109,10 +98,19 @@ class Graph:
             elif leaf in self.model.free_RVs and leaf not in self.free:
                 self.free[leaf] = self.draws.of(leaf)
                 self.stand_ins[leaf] = stand_in_for(self.free[leaf][0], leaf.type)
-        swaps = {
-            key: new for key, new in self.stand_ins.items() if not isinstance(key, str)
-        } | observed
-        return substituted(tensors, swaps)
+        swaps = {v: like(v, new) for v, new in self.stand_ins.items() if not isinstance(v, str)}
+        return substituted(tensors, swaps | observed)
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        """The stand-ins of free variables."""
+        return [self.stand_ins[rv] for rv in self.free]
+
+    def check_indices(self) -> None:
+        """Refuse data that look up a subject who was not in the fit."""
+        check_indices(
+            tensors_of(self.rv.owner.op.parts(self.rv.owner.inputs)), self.leaves, self.cut
+        )
 
     def parts(self, with_options: bool = True) -> Parts:
         """Return the variable's parts in terms of stand-ins; those about the data if asked."""
@@ -142,25 +140,19 @@ class Graph:
     ) -> Callable[..., list[np.ndarray]]:
         """Return `build`'s outputs as a function of a draw's number and of `extra`-typed arrays.
 
-        It is compiled once for each variable and `key`. A dict in place of the number gives each
-        free variable's value.
+        This object builds it once for each `key`. A dict in place of the number gives each free
+        variable's value.
         """
         stand_ins = dict(self.stand_ins)
         # One evaluation is over before code for it could be generated.
         mode = "FAST_COMPILE" if len(self.draws) == 1 else pytensor.config.mode
-        signature = (key, extra, str(mode), *((k, v.type) for k, v in stand_ins.items()))
-        cache = _compiled.setdefault(self.rv, {})
-        if signature not in cache:
+        signature = (key, extra, *((k, v.type) for k, v in stand_ins.items()))
+        if signature not in self._built:
             inputs, more = [v.type() for v in stand_ins.values()], [kind() for kind in extra]
             swaps = dict(zip(stand_ins.values(), inputs, strict=True))
-            outputs = substituted(build(*more), swaps)
-            cache[signature] = (
-                pm.compile(
-                    inputs + more, outputs, mode=mode, on_unused_input="ignore", trust_input=True
-                ),
-                find_rng_nodes(outputs),
-            )
-        function, generators = cache[signature]
+            outputs = [_in_double(each) for each in substituted(build(*more), swaps)]
+            self._built[signature] = compiled_for(self.rv, inputs + more, outputs, mode)
+        function, generators = self._built[signature]
         if rng is not None:
             reseed_rngs(generators, int(rng.integers(2**62)))
         arguments = [self._renewed.get(k, v.get_value(borrow=True)) for k, v in stand_ins.items()]
@@ -174,16 +166,30 @@ class Graph:
         return evaluate
 
 
-def _converted(name: str, value: Any, variable: Tensor) -> np.ndarray:
+def _in_double(tensor: Tensor) -> Tensor:
+    """The kernels take nothing else, whatever `floatX` or the user's tables hold."""
+    return tensor.astype("float64") if tensor.dtype.startswith("float") else tensor
+
+
+def _converted(name: str, value: Any, variable: Tensor, may_have_gaps: bool = False) -> np.ndarray:
     values = np.asarray(value)
     if values.ndim != variable.ndim:
         raise ValueError(
             f"data[{name!r}] has shape {values.shape}, but needs {variable.ndim} axes."
         )
-    if values.dtype.kind not in "biuf" or values.size == 0 or np.isnan(values).any():
+    if values.dtype.kind not in "biuf" or values.size == 0:
         raise ValueError(f"data[{name!r}] must hold numbers, and no NaN.")
+    is_float, gaps = variable.dtype.startswith("float"), np.isnan(values)
+    if gaps.any() and not (may_have_gaps and is_float and not gaps.all()):
+        place = element(f"data[{name!r}]", first_where(gaps))
+        raise ValueError(f"{place} is NaN, but it must hold numbers, and no NaN.")
+    if not is_float and (values == -1).any() and variable.get_value(borrow=True).min() >= 0:
+        warn(
+            f"data[{name!r}] has -1, which pandas gives as the code of a label that it does not "
+            "know. As an index it picks the last element."
+        )
     converted = np.array(values, dtype=variable.dtype, order="C")
-    if not variable.dtype.startswith("float") and (converted != values).any():
+    if not is_float and (converted != values).any():
         raise ValueError(
             f"data[{name!r}] has values that its pm.Data, of {variable.dtype}, cannot hold."
         )

@@ -10,6 +10,8 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pmhmm._compat.versions import group
+from pmhmm.distributions.base.covariates import UnknownCovariates
+from pmhmm.distributions.base.data_checks import check_covariates, row_names, warn_of_row_order
 from pmhmm.distributions.base.lags import check_lengths
 from pmhmm.inputs.alignment import channel_labels, check_order
 from pmhmm.inputs.categories import encoded
@@ -22,13 +24,15 @@ from pmhmm.inputs.observed import (
     read_observed,
     time_index,
 )
+from pmhmm.inputs.row_names import RowNames
 from pmhmm.inputs.series import first_rows, read_series
 from pmhmm.inputs.trial_values import current_value, known, known_shape
 from pmhmm.ops.graphs.layout import Tensor, broadcast, lengths
 from pmhmm.posterior.binding.arguments import Source, in_context
 from pmhmm.posterior.binding.axes import Axes, variable_axes
 from pmhmm.posterior.binding.draws import Draws
-from pmhmm.posterior.binding.graph import Graph, find_variable, stand_in_for
+from pmhmm.posterior.binding.graph import Graph, stand_in_for
+from pmhmm.posterior.binding.lookup import chains_of, find_variable
 
 
 class Observations(NamedTuple):
@@ -41,13 +45,16 @@ class Observations(NamedTuple):
 class BoundVariable:
     """A pmhmm variable with the model's data, or with those that a call gives."""
 
-    def __init__(self, idata: Any, source: Source) -> None:
+    def __init__(self, idata: Any, source: Source, component: int = 0) -> None:
+        """If the model's variable is a mixture of several, this is that `component`."""
         model, var_name, observed, data, series, progressbar = source
         self.model = in_context(model)
-        self.rv = find_variable(self.model, var_name)
-        self.name: str = self.rv.name
+        self.named = find_variable(self.model, var_name)
+        self.rv = chains_of(self.named)[component]
+        self.name: str = self.named.name
         self.draws = Draws(idata, self.model, progressbar)
         self.graph = Graph(self.draws, self.rv, data, repeat=True)
+        self.graph.check_indices()
         self.parts = self.graph.parts()
         self.support, self.labels = self.parts.emission.support, self.rv.owner.op.labels
         self.is_new = observed is not None
@@ -59,19 +66,38 @@ class BoundVariable:
             raise ValueError("series labels a new `observed`, but none was given.")
         if observed is not None:
             self._use(observed, series)
-        elif self.rv in self.model.observed_RVs:
-            (self.value_if_any,) = self.graph.cut([self.model.rvs_to_values[self.rv]])
-        if self.value_if_any is not None:
-            self.parts = replace(
-                self.parts, shape=self.parts.outer(self.value_if_any)
-            ).with_lags_from(self.value_if_any)
-            check_lengths(self.parts.series, known(self.parts.shape)[-1], self.parts.lags)
+        elif self.named in self.model.observed_RVs:
+            (self.value_if_any,) = self.graph.cut([self.model.rvs_to_values[self.named]])
+        #: The covariates that are NaN, for which `parts` has stand-ins.
+        self.unknown = self._settle_parts()
+        if isinstance(observed, pd.Series | pd.DataFrame | xr.DataArray):
+            warn_of_row_order(self.name, self.parts, observed, self.row_names)
         if self.value_if_any is not None and not (self.is_new or data):
             self._check_own_series(idata)
 
+    def _settle_parts(self) -> UnknownCovariates | None:
+        """Give the parts the data's shape and lags."""
+        value = self.value_if_any
+        if value is not None:
+            self.parts = replace(self.parts, shape=self.parts.outer(value))
+        if unknown := UnknownCovariates.of(self.parts, self.graph.parameters):
+            self.parts = unknown.filled
+        if value is not None:
+            self.parts = self.parts.with_lags_from(value)
+            check_lengths(self.parts.series, known(self.parts.shape)[-1], self.parts.lags)
+        return unknown
+
+    @property
+    def row_names(self) -> RowNames:
+        """The labels by which a message names a row."""
+        labels = [self._new_labels.get(n) for n in range(self._outer_ndim - 1)]
+        time = self.labels.time
+        time = time if time is not None and len(time) == self.axes.shape[-1] else None
+        return row_names(self.parts, [*labels, time], self.labels.series)
+
     def _check_origin(self, idata: Any) -> None:
         fitted = group(idata, "observed_data")
-        if fitted and self.rv in self.model.observed_RVs and self.name not in fitted:
+        if fitted and self.named in self.model.observed_RVs and self.name not in fitted:
             raise ValueError(
                 f"the result was fitted to {list(fitted)}, not to {self.name!r}. "
                 "Is it from another model?"
@@ -160,6 +186,8 @@ class BoundVariable:
         except ValueError as error:
             advice = "Give covariates by `data=`, or `pm.set_data` if forecasting,"
             raise ValueError(f"{error} {advice} and labels by `series=`.") from None
+        if self.unknown:
+            check_covariates(self.unknown, self.value_if_any, self.row_names)
         return self.value_if_any
 
     @property
@@ -219,10 +247,13 @@ class BoundVariable:
         """The row at which each long-format series begins."""
         return self._first_rows()
 
+    def _named_axes(self, shape: tuple[int, ...]) -> Axes:
+        return variable_axes(self.model, self.name, shape)
+
     @cached_property
     def _all_axes(self) -> Axes:
         shape = known(lengths(self.rv if self.value_if_any is None else self.value_if_any))
-        axes = variable_axes(self.model, self.name, tuple(map(int, shape)))  # type: ignore[arg-type]
+        axes = self._named_axes(tuple(map(int, shape)))  # type: ignore[arg-type]
         for axis, labels in self._new_labels.items():
             axes = axes[:axis] + Axes.of(axes.dims[axis], labels) + axes[axis + 1 :]
         at, index = self._outer_ndim - 1, self.labels.time

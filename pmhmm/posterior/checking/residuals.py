@@ -79,8 +79,9 @@ def pseudo_residuals(
         The cdf given the earlier data, which makes the residuals independent too; or given all the
         other data, which is better at showing outliers.
     discrete : {"randomised", "segments"}
-        The cdf jumps at a count, or over a censored value's interval. Take a uniform point of the
-        jump; or its `lower` end, `mid` point and `upper` end, along a last dim `bound`.
+        The cdf jumps at a count or a point mass, or over a censored value's interval. Take a
+        uniform point of the jump; or its `lower` end, `mid` point and `upper` end, along a last
+        dim `bound`.
     average : bool, default True
         Whether to average the cdf over the draws first.
     random_seed : int or Generator, optional

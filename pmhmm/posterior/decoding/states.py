@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pmhmm.inputs.errors import warn
 from pmhmm.kernels.recursions.filtering import FILTERED, PREDICTED
 from pmhmm.posterior.binding.arguments import Source, one_of, public
 from pmhmm.posterior.emissions.simulation import completer
@@ -157,6 +158,11 @@ def sample_missing(
     source = Source(model, var_name, observed, data, series, progressbar)
     fit = analyse("sample_missing", idata, source).fit
     rng = np.random.default_rng(random_seed)
+    if fit.unknown:
+        warn(
+            f"A covariate of {fit.name!r} is NaN in some rows. Values there are drawn with that of "
+            "another row in its place, so do not use them."
+        )
     complete = completer(fit, rng)
     filled = fit.stack(lambda number: complete(number, fit.random_path(number, rng)))
     return fit.with_categories(fit.labelled(filled, fit.axes + fit.event_axes, fit.name, True))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pmhmm.distributions.base.log_probabilities import NEED_CDF
 from pmhmm.distributions.base.parts import Parts
 from pmhmm.ops.graphs.layout import static
 from pmhmm.posterior.binding.graph import Graph
@@ -20,7 +21,7 @@ def by_state(graph: Graph, parts: Parts, what: str, ndim: int) -> Callable[..., 
     emission = parts.emission
     if what != "logp" and not emission.support.is_by_number:
         raise ValueError("that needs a cdf, which a multivariate emission does not have.")
-    if "logp" not in what and not emission.cdf_by_column.any():
+    if what in NEED_CDF and not emission.cdf_by_column.any():
         raise ValueError("that needs the emission's cdf, which PyMC cannot compute for arrays.")
 
     event = static(emission.event_shape)

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.mixture import MixtureRV
 
-from pmhmm._compat.pymc_internals import print_name
+from pmhmm._compat.pymc_internals import ANY_MIXTURE, print_name
 from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.joint import Block, JointEmission
 from pmhmm.inputs.dists import resized
@@ -106,7 +105,7 @@ def mean_and_covariance(dist: Tensor) -> tuple[Tensor, Tensor]:
     op = dist.owner.op
     if op.ndim_supp > 1:
         raise ValueError("moments need an emission of numbers or vectors, not of matrices.")
-    if isinstance(op, MixtureRV):
+    if isinstance(op, ANY_MIXTURE):
         return _mixture(*op.dist_params(dist.owner))
     for family, formula in _FORMULAS.items():
         if issubclass(type(op), family):

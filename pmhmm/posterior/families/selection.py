@@ -8,13 +8,17 @@ from pmhmm.distributions.counts.carrying import CarryingParts
 from pmhmm.distributions.counts.driven_parts import DrivenParts
 from pmhmm.distributions.gridded.leverage import LeveragedParts
 from pmhmm.distributions.gridded.parts import GridParts
-from pmhmm.posterior.binding.arguments import Source
+from pmhmm.limits import MIXTURE, check_supported
+from pmhmm.posterior.binding.arguments import Source, in_context
 from pmhmm.posterior.binding.fit import Fit
+from pmhmm.posterior.binding.lookup import chains_of, find_variable, mixture_weights
 from pmhmm.posterior.families.base.analysis import Analysis
 from pmhmm.posterior.families.discrete.analysis import DiscreteAnalysis
 from pmhmm.posterior.families.driven.analysis import DrivenAnalysis
 from pmhmm.posterior.families.feedback.analysis import CarryingAnalysis, ConjugateAnalysis
 from pmhmm.posterior.families.grid.analysis import GridAnalysis, LeveragedAnalysis
+from pmhmm.posterior.families.mixture.analysis import MixtureAnalysis
+from pmhmm.posterior.families.mixture.fit import Component, MixtureFit, StackedFit
 
 # A subclass comes before its base.
 _KINDS: tuple[tuple[type[Parts], type[Analysis]], ...] = (
@@ -37,5 +41,20 @@ def analyse(task: str, idata: Any, source: Source, for_data: bool = True) -> Ana
 
     Unless it is `for_data`, a model that states no grid gets one only for the long run.
     """
-    fit = Fit(idata, source)
+    named = find_variable(in_context(source.model), source.var_name)
+    if mixture_weights(named) is None:
+        return _analysis_of(Fit(idata, source), task, for_data)
+    check_supported(MIXTURE, task, name=named.name)
+    # A component by itself lacks only what it lacks inside a mixture too.
+    own_task = "log_likelihood" if task == "component_probs" else task
+    if (count := len(chains_of(named))) > 1:
+        fits = (Fit(idata, source, n) for n in range(count))
+        components = [Component(_analysis_of(fit, own_task, for_data), None) for fit in fits]
+    else:
+        stacked = _analysis_of(StackedFit(idata, source), own_task, for_data)
+        components = [Component(stacked, n) for n in range(stacked.fit.axes.shape[-2])]
+    return MixtureAnalysis(MixtureFit(idata, source, components), task, for_data)
+
+
+def _analysis_of(fit: Fit, task: str, for_data: bool) -> Analysis:
     return analysis_class(fit.parts)(fit, task, for_data)

@@ -13,13 +13,12 @@ from scipy.special import logsumexp
 
 from pmhmm.distributions.base.continuation import continuation_of
 from pmhmm.inputs.categories import encoded
-from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.observed import GAP, NONE_MISSING, checked_values, per_observation
 from pmhmm.kernels.chains import structure as seam
 from pmhmm.kernels.recursions.messages import log_messages
 from pmhmm.kernels.runtime.compilation import run
 from pmhmm.ops.graphs.layout import Tensor
-from pmhmm.posterior.binding.arguments import Source, public
+from pmhmm.posterior.binding.arguments import Source, public, user_call
 from pmhmm.posterior.binding.axes import Axes
 from pmhmm.posterior.binding.fit import Fit
 from pmhmm.posterior.binding.future import Future
@@ -96,7 +95,7 @@ class Monitor:
     def state_probs(self) -> xr.DataArray:
         """The probability of each state now, averaged over the draws: dims (..., state)."""
         fit = self._fit
-        with errors_named_after("state_probs"):
+        with user_call("state_probs"):
             self._analysis.require("state_probs")
         axes = self._axes + self._analysis.states.axis
         return fit.labelled(self._weights().mean(axis=0), axes, f"{fit.name}_filtered", False)
@@ -114,12 +113,12 @@ class Monitor:
 
     def predictive(self, steps: int = 1, *, data: Data = None) -> Predictive:
         """Return the exact distribution of each of the next steps, as `pmhmm.predictive` does."""
-        with errors_named_after("predictive"):
+        with user_call("predictive"):
             return Predictive(self._analysis, self._forecaster(steps, data))
 
     def forecast(self, steps: int, *, data: Data = None, random_seed: Any = None) -> xr.Dataset:
         """Draw joint future paths, as `pmhmm.forecast` does."""
-        with errors_named_after("forecast"):
+        with user_call("forecast"):
             return draw_paths(self._analysis, self._forecaster(steps, data), random_seed)
 
     def _forecaster(self, steps: int, data: Data) -> Forecaster:
@@ -186,7 +185,7 @@ class Monitor:
         DataArray
             The log density that the forecast gave to it, mixed over the draws.
         """
-        with errors_named_after("update"):
+        with user_call("update"):
             (values, gaps), fit, now = self._read(observed), self._fit, self._now
             step, axis = self._step(self._forecaster(1, data).future, values), len(fit.axes.dims)
             past, count = np.flip(now.window.values, axis).copy(), now.log_cells.shape[1]
@@ -209,13 +208,15 @@ class Monitor:
                     f"this observation needs {cause} than the monitor has. Start a new one, with "
                     "all the data so far as `observed=`."
                 )
-        pairs = zip(now.window, (np.where(gaps, 1, values), gaps), strict=True)
-        known, inexact = (
-            np.delete(np.concatenate([old, np.expand_dims(new, axis)], axis), 0, axis)
-            for old, new in pairs
-        )
-        self._now = replace(now, log_cells=log_cells, stored=stored, window=Window(known, inexact))
-        self.steps += 1
+            pairs = zip(now.window, (np.where(gaps, 1, values), gaps), strict=True)
+            known, inexact = (
+                np.delete(np.concatenate([old, np.expand_dims(new, axis)], axis), 0, axis)
+                for old, new in pairs
+            )
+            self._now = replace(
+                now, log_cells=log_cells, stored=stored, window=Window(known, inexact)
+            )
+            self.steps += 1
         return fit.labelled(logsumexp(logps, 0) - np.log(len(logps)), self._axes, "logp", False)
 
 

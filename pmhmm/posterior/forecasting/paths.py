@@ -21,7 +21,7 @@ def forecaster_of(task: str, idata: Any, steps: int, source: Source) -> tuple[An
 
 def draw_paths(analysis: Analysis, forecaster: Forecaster, random_seed: Any) -> xr.Dataset:
     """Do the work of `forecast`."""
-    fit, axes = analysis.fit, forecaster.future.axes
+    fit, axes = analysis.fit, forecaster.axes
     paths = forecaster.paths(np.random.default_rng(random_seed))
     arrays = [fit.labelled(paths.values, axes + fit.event_axes, fit.name, per_draw=True)]
     if paths.states is not None:

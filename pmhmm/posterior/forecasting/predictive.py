@@ -8,8 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pmhmm.inputs.categories import encoded
-from pmhmm.inputs.errors import errors_named_after
-from pmhmm.posterior.binding.arguments import Source, public
+from pmhmm.posterior.binding.arguments import Source, public, user_call
 from pmhmm.posterior.binding.axes import Axes
 from pmhmm.posterior.emissions.mixtures import read_levels
 from pmhmm.posterior.families.base.analysis import Analysis
@@ -98,24 +97,25 @@ class Predictive:
         `x` broadcasts against (..., step). If its last axis is not of length 1 or `steps`, all its
         values are tried at every step, along a new dim `value`. A DataArray is matched by name.
         """
-        with errors_named_after("logp"):
+        with user_call("logp"):
             return self._at("logp", x)
 
     def cdf(self, x: Any) -> xr.DataArray:
         """Return Pr(y <= `x`) at each step, and in each channel. `x` is read as in `logp`."""
-        with errors_named_after("cdf"):
+        with user_call("cdf"):
             return np.exp(self._at("logcdf", x)).clip(max=1).rename("cdf")  # type: ignore[attr-defined]
 
     def sf(self, x: Any) -> xr.DataArray:
         """Return Pr(y > `x`), as `cdf` returns the rest."""
-        with errors_named_after("sf"):
+        with user_call("sf"):
             return np.exp(self._at("logccdf", x)).clip(max=1).rename("sf")  # type: ignore[attr-defined]
 
     def mean(self) -> xr.DataArray:
         """Return the mean at each step, and in each channel."""
         fit, categories = self._fit, self._fit.labels.categories
         if categories is None:
-            found = self._laws.mean()
+            with user_call("mean"):
+                found = self._laws.mean()
         elif categories.dtype.kind in "iuf":
             found = self.state_probs.values @ categories.to_numpy()
         else:
@@ -124,7 +124,7 @@ class Predictive:
 
     def quantile(self, q: Any) -> xr.DataArray:
         """Return the least value whose cdf reaches `q`. A list of them adds a dim `quantile`."""
-        with errors_named_after("quantile"):
+        with user_call("quantile"):
             found, categories = quantiles_of(self._laws, q), self._fit.labels.categories
         return (
             found

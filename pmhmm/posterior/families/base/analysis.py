@@ -37,9 +37,13 @@ class Analysis:
 
     def __init__(self, fit: Fit, task: str, for_data: bool) -> None:
         """Refuse a `task` that `pmhmm.limits` rules out, before any work is done for it."""
-        self.fit, self._family = fit, print_name(fit.rv.owner.op)
+        self.fit = fit
         self.require(task)
         self.states = self.states_class(fit, for_data)
+
+    def _family(self) -> str:
+        """Return the name by which `pmhmm.limits` knows it."""
+        return print_name(self.fit.rv.owner.op)
 
     def _conditions(self) -> set[str]:
         """Return those in `pmhmm.limits` that hold for this variable."""
@@ -47,11 +51,11 @@ class Analysis:
 
     def can(self, feature: str) -> bool:
         """Whether a function or use is available."""
-        return limit_on(self._family, feature, self._conditions()) is None
+        return limit_on(self._family(), feature, self._conditions()) is None
 
     def require(self, feature: str) -> None:
         """Raise, with the reason, unless it is."""
-        check_supported(self._family, feature, self._conditions(), self.fit.name)
+        check_supported(self._family(), feature, self._conditions(), self.fit.name)
 
     def row_laws(self, given: int, with_tails: bool) -> RowLaws:
         """Set each observation against its law given the `PREDICTED` or the `OTHERS` rows."""
@@ -70,6 +74,10 @@ class Analysis:
     def stationary_series(self) -> StationarySeries:
         """Return the moments that the model implies."""
         return self.series_class(self.fit, self.long_run)
+
+    def component_shares(self) -> Callable[[int], np.ndarray]:
+        """Return a function from a draw to each series' probability of each component, (..., C)."""
+        raise NotImplementedError  # `pmhmm.limits` lets only a mixture get here
 
     def conjugate_updates(self) -> Callable[[int], list[np.ndarray]]:
         """Return a function from a draw to the parameters of θ's law after each row, by state."""

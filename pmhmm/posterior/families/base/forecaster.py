@@ -11,6 +11,7 @@ from pmhmm.kernels.recursions.filtering import PREDICTED, state_weights
 from pmhmm.kernels.recursions.simulation import simulate
 from pmhmm.kernels.runtime.compilation import run
 from pmhmm.limits import SEVERAL_STEPS
+from pmhmm.posterior.binding.axes import Axes
 from pmhmm.posterior.binding.future import Future
 from pmhmm.posterior.binding.graph import stand_in_for
 from pmhmm.posterior.emissions.simulation import completer, emitter, feeder
@@ -30,6 +31,11 @@ class Forecaster:
 
     future: Future
     require: Callable[[str], None]  # `Analysis.require`
+
+    @property
+    def axes(self) -> Axes:
+        """The axes (..., step)."""
+        return self.future.axes
 
     def weights(self, number: int) -> np.ndarray:
         """Return one draw's state probabilities at each future row, (K, R)."""

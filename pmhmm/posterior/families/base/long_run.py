@@ -36,13 +36,14 @@ class Settled(NamedTuple):
     mean_stay: np.ndarray  # (K, N)
 
 
-def _has_a_matrix_per_series(fit: Fit) -> bool:
-    """Whether P is `each[subject]` in long format, so that one row of a series stands for all."""
-    if "index" not in fit.parts.parameters or fit.labels.series is None:
-        return False
-    index = current_value(fit.parts.parameters["index"])
+def _matrix_per_series(fit: Fit) -> Tensor | None:
+    """If P is `each[subject]` in long format, return one matrix for each series."""
+    if fit.labels.series is None or not (lookup := fit.parts.chain().lookup):
+        return None
+    index = current_value(lookup.index)
     changes = np.flatnonzero(np.diff(index)) + 1
-    return len(index) == fit.axes.shape[-1] and bool(np.isin(changes, fit.starts).all())
+    is_by_series = len(index) == fit.axes.shape[-1] and np.isin(changes, fit.starts).all()
+    return lookup.each[lookup.index[fit.starts]] if is_by_series else None
 
 
 class LongRun:
@@ -52,11 +53,10 @@ class LongRun:
         """Unless results name the states, each draw of a model that states no grid has its own."""
         fit = states.fit
         parts, self.rows = replace(fit.parts, lags=0), cast(Any, slice(None))
-        if _has_a_matrix_per_series(fit) and all(
-            shape[-1:] in ((), (1,)) for shape in also_varying
-        ):
-            index, series = parts.parameters["index"][fit.starts], np.arange(len(fit.starts))
-            parts = replace(parts, parameters=parts.parameters | {"index": index})
+        is_steady = all(shape[-1:] in ((), (1,)) for shape in also_varying)
+        if is_steady and (P := _matrix_per_series(fit)) is not None:
+            series = np.arange(len(fit.starts))
+            parts = replace(parts, parameters=parts.parameters | {"P": P})
             parts, self.rows = replace(parts, series=pt.constant(series)), series
         self.fit, chain = fit, parts.chain().without_start_rules()
         self._structure, self.state_axis = chain.structure, self._prepare(states, names_states)
@@ -68,8 +68,7 @@ class LongRun:
             table = with_parameter_checks(chain.table, chain.rules, is_logp=False)
             return [table, *parts.dynamics.long_run(parts.parameters)]
 
-        key = None if isinstance(self.rows, slice) else fit.starts.tobytes()
-        self._table = fit.graph.compile(("table", key), build)
+        self._table = fit.graph.compile(("table", isinstance(self.rows, slice)), build)
 
     def _prepare(self, states: States, names_states: bool) -> Axes:
         """Size the states for the long run, and return the axis on which results name them."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmhmm.intervals import just_below
 from pmhmm.kernels.recursions.filtering import OTHERS, PREDICTED
 from pmhmm.posterior.binding.fit import Fit
 from pmhmm.posterior.emissions.mixtures import by_state, log_mix
@@ -36,11 +37,12 @@ def mixed_over_states(fit: Fit, given: int, with_tails: bool) -> RowLaws:
     def tool(what: str) -> Callable[..., np.ndarray]:
         return by_state(fit.graph, fit.parts, what, 1 + len(fit.axes.shape))
 
-    logcdf, logccdf, logp = tool("logcdf"), tool("logccdf"), is_whole.any() and tool("each logp")
+    logcdf, logccdf, has_atoms = tool("logcdf"), tool("logccdf"), fit.parts.emission.has_atoms
+    jump = (is_whole.any() or has_atoms) and tool("mass")
     lower, upper, interval = y, y, fit.censored.any() and tool("interval")
     if interval:
         lower, upper = (np.where(fit.censored, bound, y) for bound in fit.bounds)
-    before = np.where(is_whole, np.ceil(lower) - 1, lower)
+    before = np.where(is_whole, np.ceil(lower) - 1, just_below(lower) if has_atoms else lower)
 
     def evaluate(number: int) -> RowLaw:
         found, at = fit.state_weights(number, given), np.full(y.shape, -np.inf)
@@ -48,8 +50,8 @@ def mixed_over_states(fit: Fit, given: int, with_tails: bool) -> RowLaws:
         weights = (weights / weights.sum(axis=0)).reshape(
             -1, 1, *fit.axes.shape, *[1] * fit.support.event_ndim
         )
-        if logp:
-            at = np.where(is_whole, log_mix(weights, logp(number, y)), at)
+        if jump:
+            at = log_mix(weights, jump(number, y))
         if interval:
             masses = interval(number, *(bound[None] for bound in fit.bounds))
             at = np.where(fit.censored, log_mix(weights, masses), at)

@@ -50,6 +50,11 @@ class StepLaws:
             self.fit.support.by_column("discrete"),
             has_cdf,
         )
+        if self.parts.emission.has_atoms:  # a root finder only closes in on a jump
+            nearest = np.round(found, 9) + 0.0
+            found = np.where(
+                self.log("mass", np.array(nearest, order="C")) > -np.inf, nearest, found
+            )
         return found if has_cdf.all() else np.where(has_cdf, found, np.nan)
 
 

@@ -60,7 +60,7 @@ class DrivenForecaster(Forecaster):
         future, simulator = self.future, DrivenSimulator(self._parts)
         future.check_knows_its_lags()
         function = future.graph.compile(
-            ("run", future.shape), lambda first: [simulator.run(first)], future.end.kinds, rng
+            "run", lambda first: [simulator.run(first)], future.end.kinds, rng
         )
         values = future.fit.stack(lambda number: function(number, *future.end.carried(number))[0])
         return Paths(values, None)

@@ -134,7 +134,7 @@ def mixed_table(future: Future) -> np.ndarray:
         if name in SOURCES:
             rows[name], fresh = _described(value, by_matrices)
     full = [pt.broadcast_to(v, (*future.shape, lengths(v)[-1])) for v in rows.values()]
-    function = future.graph.compile(("rows", future.shape), lambda: full)
+    function = future.graph.compile("rows", lambda: full)
     totals: dict[int, np.ndarray] = {}
     for number in future.fit.numbers():
         arrays = [v.reshape(-1, future.steps, v.shape[-1]) for v in function(number)]

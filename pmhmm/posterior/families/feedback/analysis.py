@@ -34,7 +34,7 @@ class FeedbackForecaster(Forecaster):
         future, simulator = self.future, cast(FeedbackSimulator, simulator_of(self.future.parts))
         each = (*future.shape[:-1], len(future.fit.starts))
         function = future.graph.compile(
-            ("run", future.shape),
+            "run",
             lambda first: [pt.stack(simulator.run(first))],
             (pt.TensorType("int64", each),),
             rng,

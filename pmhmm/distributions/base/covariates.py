@@ -1,0 +1,116 @@
+"""Covariates with NaN: harmless in rows that the likelihood does not need, refused in others."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pmhmm.distributions.base.lags import ages, series_numbers
+from pmhmm.distributions.base.parts import Parts
+from pmhmm.inputs.dists import is_distribution, without_checks
+from pmhmm.inputs.evidence import is_censored
+from pmhmm.inputs.series import first_rows, last_rows
+from pmhmm.inputs.trial_values import trial_values
+from pmhmm.inputs.unknown_values import filled_in, fixed_with_nan, unchecked
+from pmhmm.ops.graphs.checks import Rule
+from pmhmm.ops.graphs.layout import Tensor, substituted
+
+CURE = (
+    "Fill the covariate in, as by interpolation, or give it a prior. Where only the emission needs "
+    "it, you can instead make that row's observation NaN."
+)
+
+
+def _tensors(parts: Parts) -> list[Tensor]:
+    return [*parts.parameters.values(), *parts.emission.components]
+
+
+def _with_tensors(parts: Parts, tensors: list[Tensor]) -> Parts:
+    parameters = dict(zip(parts.parameters, tensors, strict=False))
+    emission = replace(parts.emission, components=tuple(tensors[len(parameters) :]))
+    return replace(parts, parameters=parameters, emission=emission)
+
+
+def _nan_in_batch(tensor: Tensor, batch_ndim: int) -> Tensor:
+    """Say which elements of the first axes have a NaN. A distribution's show in its density."""
+    if is_distribution(tensor) and not tensor.name:
+        value = np.full((1,) * tensor.ndim, 0.5 if "float" in tensor.dtype else 1, tensor.dtype)
+        logs = without_checks(pm.logp(tensor, value))[0]
+        tensor = pt.atleast_Nd(logs, n=tensor.ndim)
+    return pt.isnan(tensor).any(axis=tuple(range(batch_ndim, tensor.ndim)))
+
+
+@dataclass(frozen=True)
+class UnknownCovariates:
+    """A variable's parts as they were written, and with a stand-in for each NaN."""
+
+    written: Parts
+    filled: Parts
+    in_emission: bool  # other than through the parameters
+
+    @classmethod
+    def of(cls, parts: Parts, varying: Collection[Variable] = ()) -> "UnknownCovariates | None":
+        """Return None if there is no NaN. `varying` lists shared variables that are parameters."""
+        varying = {*varying, *(parts.parameters.get(name) for name in parts.placeholders)}
+        if not (sources := fixed_with_nan(_tensors(parts), varying)):
+            return None
+        filled = substituted(_tensors(parts), {source: filled_in(source) for source in sources})
+        written = _with_tensors(parts, unchecked(_tensors(parts)))
+        in_emission = bool(fixed_with_nan(list(parts.emission.components), varying))
+        return cls(written, _with_tensors(parts, filled), in_emission)
+
+    def by_argument(self) -> dict[str, Tensor]:
+        """Say in which rows each parameter of the chain is unknown. Each broadcasts to (..., T)."""
+        parameters, found = self.written.parameters, {}
+        for name, argument in self.written.dynamics.arguments(parameters).items():
+            rows = _nan_in_batch(parameters[name], len(argument.outer))
+            found[name] = pt.atleast_1d(rows) if argument.timed else rows[..., None]
+        return found
+
+    def _moves_that_matter(self, value: Tensor) -> Tensor:
+        """Those up to each series' last evidence, except one into a row whose start is given."""
+        parts = self.written
+        steps, event_axes = parts.outer(value)[-1], parts.emission.support.event_axes
+        seen = ~parts.masks.inexact(value).all(axis=event_axes)
+        if parts.masks.bounds:
+            seen |= is_censored(*parts.masks.bounds).any(axis=event_axes)
+        if "known_states" in parts.options:
+            seen |= parts.options["known_states"] >= 0
+        age, so_far = ages(first_rows(parts.series), steps), seen.astype("int64").cumsum(axis=-1)
+        by_the_end = so_far[..., last_rows(parts.series, steps)[series_numbers(age)]]
+        first = parts.lags + ("init" in parts.parameters)
+        return (seen | (so_far < by_the_end)) & (age >= first)
+
+    def needed(self, value: Tensor) -> dict[str, Tensor]:
+        """Say in which rows the likelihood needs each argument and it is unknown."""
+        parts, matters = self.written, self._moves_that_matter(value)
+        found = {name: rows & matters for name, rows in self.by_argument().items()}
+        if self.in_emission:
+            emission = parts.with_lags_from(value).emission
+            logs, _ = emission.log_density(value, parts.missing, parts.masks.bounds)
+            found["emission"] = pt.isnan(logs).any(axis=0) & ~parts.masks.lacks_past(value)
+        return found
+
+    def rule(self, value: Tensor) -> Rule:
+        """Return the condition that no stand-in counts."""
+        counts = reduce(or_, (rows.any() for rows in self.needed(value).values()), np.False_)
+        return Rule(~counts, "no covariate is NaN in a row that needs it", is_bound=False)
+
+    def first_needed(self, value: Tensor) -> tuple[str, np.ndarray] | None:
+        """Return an argument that breaks that rule near the initial point, and the rows."""
+        for name, rows in self.needed(value).items():
+            trials = trial_values(rows | pt.zeros(self.written.outer(value), "bool"))
+            if trials and (wrong := np.all(trials, axis=0)).any():
+                return name, wrong
+        return None
+
+
+def with_stand_ins(parts: Parts, varying: Collection[Variable] = ()) -> Parts:
+    """Return the parts with a stand-in for any NaN in a covariate."""
+    unknown = UnknownCovariates.of(parts, varying)
+    return parts if unknown is None else unknown.filled

@@ -1,0 +1,33 @@
+"""Keeping a distribution that is an argument recognisable until its logp is asked for.
+
+Before it asks, PyMC replaces `pm.Censored`, `CustomDist` and their like by the graphs inside them.
+Then neither their point masses nor their parameters could be found.
+"""
+
+from copy import copy
+
+from pmhmm.inputs.dists import is_distribution
+from pmhmm.ops.graphs.layout import Tensor
+
+
+def _with_inlining(dist: Tensor, is_allowed: bool) -> Tensor:
+    if not is_distribution(dist) or dist.name:
+        return dist
+    node = dist.owner
+    op, inputs = node.op, [_with_inlining(each, is_allowed) for each in node.inputs]
+    if getattr(type(op), "inline_logprob", False) and op.inline_logprob != is_allowed:
+        op = copy(op)
+        op.inline_logprob = is_allowed
+    elif inputs == node.inputs:
+        return dist
+    return op.make_node(*inputs).outputs[dist.index]
+
+
+def sealed(argument: Tensor) -> Tensor:
+    """Return the argument in a form that PyMC leaves alone."""
+    return _with_inlining(argument, False)
+
+
+def unsealed(argument: Tensor) -> Tensor:
+    """Undo `sealed`."""
+    return _with_inlining(argument, True)
