@@ -50,6 +50,19 @@ def new_rng(seed: Any = None) -> Variable:
     return pytensor.shared(np.random.default_rng(seed))
 
 
+def idle_rng() -> Variable:
+    """Return a generator that PyMC will not advance, which PyMC 5 does by drawing from it."""
+    rng = new_rng()
+    if not _PYTENSOR_3:
+        rng.default_update = rng
+    return rng
+
+
+def scan_mode() -> str | None:
+    """In an interpreted graph PyTensor 2 would fuse a step, and then run it number by number."""
+    return "FAST_COMPILE" if pytensor.config.mode == "FAST_COMPILE" and not _PYTENSOR_3 else None
+
+
 def uniforms(rng: Variable, shape: Any) -> tuple[Variable, pt.TensorVariable]:
     """Return the generator's next state, and uniform numbers on [0, 1)."""
     if _PYTENSOR_3:
@@ -104,6 +117,23 @@ def has_groups(idata: Any) -> bool:
     if isinstance(idata, xr.DataTree):
         return bool(idata.children)
     return hasattr(type(idata), "add_groups")
+
+
+def new_result(posterior: xr.Dataset) -> Any:
+    """Return an ArviZ result with that posterior."""
+    import arviz as az  # slow to import
+
+    if az.__version__.startswith("0."):
+        return az.InferenceData(posterior=posterior)
+    return xr.DataTree.from_dict({"posterior": posterior})
+
+
+def psis_loo(idata: Any, name: str) -> np.ndarray:
+    """Return each observation's expected log density, from a result's stored log-likelihood."""
+    import arviz as az
+
+    found = az.loo(idata, pointwise=True, var_name=name)
+    return np.ravel(found.loo_i if az.__version__.startswith("0.") else found.elpd_i)
 
 
 def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:

@@ -18,7 +18,7 @@ from pytensor.tensor.random.op import RNGConsumerOp
 
 from pmhmm._compat.versions import new_rng
 from pmhmm.ops.graphs.exclusive import exclusively
-from pmhmm.ops.graphs.layout import Shape, Tensor, lengths, static
+from pmhmm.ops.graphs.layout import Shape, Tensor, lengths, static, substituted
 
 KnownShape = tuple[int | None, ...]
 # Rewriting a graph takes longer than running it once. Only a shape is worth it.
@@ -46,12 +46,15 @@ def trial_values(tensor: Tensor, mode: Any = _AS_IT_IS) -> list[np.ndarray]:
     model = pm.Model.get_context(error_if_none=False)
     above = set(ancestors([tensor]))
     free = [rv for rv in model.free_RVs if rv in above] if model else []
+    seen = [rv for rv in model.observed_RVs if rv in above] if model else []
     try:
         with (
             exclusively(cxx="", mode="FAST_COMPILE"),
             warnings.catch_warnings(action="ignore"),
             np.errstate(all="ignore"),
         ):
+            data = {rv: model.rvs_to_values[rv].astype(rv.dtype) for rv in seen}
+            (tensor,) = substituted([tensor], {rv: rv for rv in free} | data) if data else (tensor,)
             trials = (
                 [_at_start(tensor, model, free, j) for j in (False, True)] if free else [tensor]
             )

@@ -124,7 +124,7 @@ def mixed_moments(means, variances):
 @pytest.mark.parametrize("case", FAMILIES)
 def test_moments_equal_scipys(case):
     emission, each = FAMILIES[case]
-    found = pmhmm.moments({}, model=fixed_model(P, emission(), [1]))
+    found = pmhmm.moments({}, model=fixed_model(P, emission(), [np.nan]))
     np.testing.assert_allclose(
         [found["mean"], found["variance"]], mixed_moments(*each.stats()), 1e-9
     )

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pmhmm.distributions.base.lags import ages, series_numbers
 from pmhmm.distributions.base.parts import Parts
-from pmhmm.inputs.dists import is_distribution, without_checks
+from pmhmm.inputs.dists import is_distribution
 from pmhmm.inputs.evidence import is_censored
 from pmhmm.inputs.series import first_rows, last_rows
 from pmhmm.inputs.trial_values import trial_values
@@ -40,7 +40,7 @@ def _nan_in_batch(tensor: Tensor, batch_ndim: int) -> Tensor:
     """Say which elements of the first axes have a NaN. A distribution's show in its density."""
     if is_distribution(tensor) and not tensor.name:
         value = np.full((1,) * tensor.ndim, 0.5 if "float" in tensor.dtype else 1, tensor.dtype)
-        logs = without_checks(pm.logp(tensor, value))[0]
+        (logs,) = unchecked([pm.logp(tensor, value)])
         tensor = pt.atleast_Nd(logs, n=tensor.ndim)
     return pt.isnan(tensor).any(axis=tuple(range(batch_ndim, tensor.ndim)))
 
@@ -93,7 +93,8 @@ class UnknownCovariates:
         if self.in_emission:
             emission = parts.with_lags_from(value).emission
             logs, _ = emission.log_density(value, parts.missing, parts.masks.bounds)
-            found["emission"] = pt.isnan(logs).any(axis=0) & ~parts.masks.lacks_past(value)
+            is_unknown = pt.isnan(unchecked([logs])[0]).any(axis=0)
+            found["emission"] = is_unknown & ~parts.masks.lacks_past(value)
         return found
 
     def rule(self, value: Tensor) -> Rule:

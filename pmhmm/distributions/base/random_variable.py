@@ -21,7 +21,7 @@ from pmhmm._compat.pymc_internals import (
 from pmhmm._compat.versions import new_rng
 from pmhmm.distributions.base.covariates import UnknownCovariates, with_stand_ins
 from pmhmm.distributions.base.parts import Parts
-from pmhmm.distributions.base.sealing import sealed, unsealed
+from pmhmm.distributions.base.sealing import never_drawn, sealed, unsealed
 from pmhmm.distributions.base.simulation import simulator_of
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.shapes import as_shape
@@ -65,7 +65,7 @@ class HiddenStateRV(SymbolicRandomVariable):
             parts.missing,
             *parts.options.values(),
         ]
-        drawn = simulator_of(with_stand_ins(parts)).drawn()
+        drawn = simulator_of(filled := with_stand_ins(parts)).drawn()
         drawn = drawn.reshape((*parts.shape, *lengths(drawn)[len(parts.shape) :]))
         leaves = frontier([drawn], set(ancestors(defining)))
         generators = [v for v in leaves if isinstance(v.type, RandomType)]
@@ -81,6 +81,8 @@ class HiddenStateRV(SymbolicRandomVariable):
         )
         op.template = _with_inputs(parts, [value.type() for value in defining])
         op.labels = labels
+        if filled is not parts:
+            defining = [*map(never_drawn, defining)]
         return op(*map(sealed, defining), *pieces, *(new_rng() for _ in generators))
 
     def parts(self, inputs: Any) -> Parts:

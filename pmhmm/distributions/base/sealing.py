@@ -6,6 +6,9 @@ Then neither their point masses nor their parameters could be found.
 
 from copy import copy
 
+from pytensor.tensor.random.type import RandomType
+
+from pmhmm._compat.versions import idle_rng
 from pmhmm.inputs.dists import is_distribution
 from pmhmm.ops.graphs.layout import Tensor
 
@@ -31,3 +34,13 @@ def sealed(argument: Tensor) -> Tensor:
 def unsealed(argument: Tensor) -> Tensor:
     """Undo `sealed`."""
     return _with_inlining(argument, True)
+
+
+def never_drawn(argument: Tensor) -> Tensor:
+    """Return a distribution that only stands for its law, as a NaN parameter would stop a draw."""
+    if isinstance(argument.type, RandomType):
+        return idle_rng()
+    if not is_distribution(argument) or argument.name:
+        return argument
+    node = argument.owner
+    return node.op.make_node(*map(never_drawn, node.inputs)).outputs[argument.index]

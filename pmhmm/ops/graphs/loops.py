@@ -9,7 +9,7 @@ from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.scan.utils import until
 from pytensor.tensor.random.type import RandomType
 
-from pmhmm._compat.versions import new_rng
+from pmhmm._compat.versions import new_rng, scan_mode
 from pmhmm.ops.graphs.layout import Tensor, frontier, substituted
 
 
@@ -53,8 +53,7 @@ def scan_graph(
         passed,
         n_steps=steps,
         strict=True,
-        # PyTensor 2 would fuse the step's operations, which Python then runs number by number.
-        mode="FAST_COMPILE" if pytensor.config.mode == "FAST_COMPILE" else None,
+        mode=scan_mode(),
         return_updates=False,
     )
     return results[0] if generators else results

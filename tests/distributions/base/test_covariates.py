@@ -27,6 +27,9 @@ FAMILIES = {
     "emission": lambda e, **o: pmhmm.HMM(
         "y", P, pm.Poisson.dist(pt.exp(e[..., None] + LEVELS)), **o
     ),
+    "nested checks": lambda e, **o: pmhmm.HMM(
+        "y", P, pm.NegativeBinomial.dist(pt.exp(e[..., None] + LEVELS), 3), **o
+    ),
     "P": lambda e, **o: pmhmm.HMM("y", from_logits(logits(e)), COUNT, **o),
     "dwell": lambda e, **o: pmhmm.HSMM(
         "y", pmhmm.dwell.poisson(pt.exp(e[..., None] + LEVELS)), COUNT, sizes=3, **o
@@ -60,7 +63,9 @@ def test_padding_does_no_harm_and_a_needed_row_is_named(family):
     np.testing.assert_allclose(value_and_gradient(padded), value_and_gradient(plain))
     found, expected = (pmhmm.log_likelihood({"b": [0.2]}, model=m) for m in (padded, plain))
     np.testing.assert_allclose(found, expected)
-    assert pm.draw(padded["y"], random_seed=0).shape == Y.shape
+    first, second = pm.draw(padded["y"], 2, random_seed=0)
+    assert first.shape == Y.shape
+    assert (first != second).any()
 
     frame = pd.DataFrame(Y, ["ann", "bo"], pd.date_range("2020-01-01", periods=5))
     with pytest.raises(ValueError, match=r"NaN in the row of observed\[1, 2\] \(bo, 2020-01-03\)"):

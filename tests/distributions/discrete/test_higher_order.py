@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 import reference
 from helpers import assert_gradient_is_right, fixed_model
+from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.traversal import ancestors
 from scipy import special, stats
 
@@ -122,7 +123,7 @@ def test_a_matrix_per_subject_is_not_copied_per_row(in_data):
     assert_gradient_is_right(model)
     assert not [
         v
-        for v in ancestors([model.logp()])
+        for v in ancestors([rewrite_pregrad(model.logp())])
         if getattr(v.type, "shape", ())[:1] == (77,) and v.ndim > 2
     ]
     stationary = [reference.stationary(each[s]) for s in (1, 0, 1)]
