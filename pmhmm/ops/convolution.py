@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import reduce
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,8 +11,8 @@ from pytensor.graph.basic import Apply, Variable
 
 from pmhmm.kernels.numerics.convolution import log_convolution
 from pmhmm.kernels.recursions.panel import SIZE_LIMIT
-from pmhmm.ops.base.kernel_op import GradientOp, KernelOp
-from pmhmm.ops.base.value_and_gradient import NO_WEIGHTS, ValueOp
+from pmhmm.ops.base.kernel_op import KernelOp
+from pmhmm.ops.base.value_and_gradient import NO_WEIGHTS, GradientOp, ValueOp
 from pmhmm.ops.graphs.checks import require
 from pmhmm.ops.graphs.layout import Tensor, flatten_leading, lengths, positions, static
 from pmhmm.ops.survival import safe_log
@@ -27,6 +27,7 @@ class _Convolving(KernelOp):
 
     kernel = log_convolution
     input_dtypes = ("float64",) * 3
+    differentiable: ClassVar[tuple[int, ...]] = (0, 1)
 
     def output_types(self, *inputs: Tensor) -> list[pt.TensorType]:
         return [pt.TensorType("float64", inputs[1].type.shape[:1]), inputs[0].type, inputs[1].type]
@@ -38,12 +39,15 @@ class _Convolving(KernelOp):
 class ConvolutionAndGradient(GradientOp, _Convolving):
     """Each total's log weight, and the gradient of their weighted sum."""
 
+    def scales(self, *points: Tensor) -> list[Tensor]:
+        # A row's numbers multiply counts, which may be in the thousands.
+        return [pt.ones_like(points[0]), pt.full_like(points[1], 0.05)]
+
 
 class Convolution(ValueOp, _Convolving):
     """Each total's log weight."""
 
     with_gradient = ConvolutionAndGradient
-    differentiable = (0, 1)
 
 
 class Count(NamedTuple):

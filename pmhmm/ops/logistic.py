@@ -9,7 +9,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pmhmm.kernels.numerics import logistic
-from pmhmm.ops.base.kernel_op import GradientOp, KernelOp
+from pmhmm.ops.base.kernel_op import KernelOp
 from pmhmm.ops.graphs.layout import Tensor
 
 
@@ -33,7 +33,7 @@ class LogisticRows(KernelOp):
         return [LogisticRowsGradient()(outputs[0], cotangents[0]), DisconnectedType()()]
 
 
-class LogisticRowsGradient(GradientOp):
+class LogisticRowsGradient(KernelOp):
     """Two of (N, K, K) to (K, K − 1, N)."""
 
     kernel = logistic.logistic_rows_gradient
@@ -45,6 +45,15 @@ class LogisticRowsGradient(GradientOp):
 
     def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
         return [(shapes[0][1], shapes[0][1] - 1, shapes[0][0])]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        # The gradient is P (weights − Σ P weights), off the diagonal.
+        (P, weights), states = inputs, inputs[0].shape[-1]
+        rows, columns = pt.arange(states)[:, None], pt.arange(states - 1)
+        places = (slice(None), rows, columns + (columns >= rows))
+        full = pt.zeros_like(P)[places].set(cotangents[0].dimshuffle(2, 0, 1))
+        mean, of_full = ((P * x).sum(axis=-1, keepdims=True) for x in (weights, full))
+        return [full * (weights - mean) - of_full * weights, P * (full - of_full)]
 
 
 def unless_logistic(holds: Tensor, P: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
 from pmhmm.kernels.numerics import stationary as kernels
-from pmhmm.ops.base.kernel_op import GradientOp, KernelOp
+from pmhmm.ops.base.kernel_op import KernelOp
+from pmhmm.ops.base.second_order import derivative_along
 from pmhmm.ops.graphs.layout import flatten_leading
 
 
@@ -26,11 +27,15 @@ class Stationary(KernelOp):
         return [StationaryGradient()(inputs[0], cotangents[0])]
 
 
-class StationaryGradient(GradientOp):
+class StationaryGradient(KernelOp):
     """(N, K, K) and (N, K) to (N, K, K)."""
 
     kernel = kernels.stationary_gradient
     input_dtypes = ("float64", "float64")
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        P, weights = inputs
+        return derivative_along(lambda x: [self(x, weights), Stationary()(x)], [P], cotangents, [P])
 
 
 def solve_stationary(P: pt.TensorVariable) -> pt.TensorVariable:

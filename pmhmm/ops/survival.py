@@ -7,7 +7,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmhmm.kernels.numerics import survival as kernels
-from pmhmm.ops.base.kernel_op import GradientOp, KernelOp
+from pmhmm.ops.base.kernel_op import KernelOp
+from pmhmm.ops.base.second_order import derivative_along
 from pmhmm.ops.graphs.gradient_guard import guard_gradient
 from pmhmm.ops.graphs.layout import Tensor, flatten_leading, lengths
 
@@ -22,11 +23,20 @@ class LogSurvival(KernelOp):
         return [LogSurvivalGradient()(inputs[0], outputs[0], cotangents[0])]
 
 
-class LogSurvivalGradient(GradientOp):
+class LogSurvivalGradient(KernelOp):
     """Three of (N, L) to (N, L)."""
 
     kernel = kernels.log_survival_gradient
     input_dtypes = ("float64",) * 3
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        logs, _, weights = inputs
+
+        def at(x: Tensor) -> list[Tensor]:
+            return [self(x, survival := LogSurvival()(x), weights), survival]
+
+        by_logs, by_weights = derivative_along(at, [logs], cotangents, [pt.ones_like(logs)])
+        return [by_logs, pt.zeros_like(logs), by_weights]  # the first is through the second too
 
 
 def log_survival(log_mass: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from pytensor.graph.basic import Apply, Variable
 
 from pmhmm.kernels.numerics import continued_fractions
 from pmhmm.ops.base.kernel_op import KernelOp
+from pmhmm.ops.base.second_order import derivative_along
 from pmhmm.ops.graphs.layout import Tensor, broadcast, expanded, joined, lengths
 
 
@@ -33,10 +34,21 @@ class Fractions(KernelOp):
         return shapes
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[False, False], [True, False]]
+        return [[False, False], [True, True]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
-        return [DisconnectedType()(), cotangents[0][:, None] * outputs[1]]
+        (kinds, points), (of_value, of_slopes), terms = inputs, cotangents, []
+        if not isinstance(of_value.type, DisconnectedType):
+            terms.append(of_value[:, None] * outputs[1])
+        if not isinstance(of_slopes.type, DisconnectedType):
+            is_share = pt.eq(kinds, continued_fractions.BETA)[:, None] & np.array(
+                [False, False, True]
+            )
+            scale = pt.switch(is_share, points * (1 - points), points)
+            terms += derivative_along(
+                lambda x: self.make_node(kinds, x).outputs[1:], [points], [of_slopes], [scale]
+            )
+        return [DisconnectedType()(), sum(terms[1:], terms[0])]
 
 
 def _log_fraction(kind: Any, *point: Any) -> Tensor:

@@ -7,7 +7,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
 from pmhmm.kernels.numerics import uniformisation as kernels
-from pmhmm.ops.base.kernel_op import GradientOp, KernelOp
+from pmhmm.ops.base.kernel_op import KernelOp
+from pmhmm.ops.base.second_order import derivative_along
 from pmhmm.ops.graphs.layout import Tensor, broadcast, expanded, flatten_leading, lengths
 
 
@@ -27,7 +28,7 @@ class Exponentials(KernelOp):
         return ExponentialsGradient()(*inputs, cotangents[0])
 
 
-class ExponentialsGradient(GradientOp):
+class ExponentialsGradient(KernelOp):
     """(M, K, K), (M, T) and (M, T, K, K) to (M, K, K) and (M, T)."""
 
     kernel = kernels.exponentials_gradient
@@ -38,6 +39,14 @@ class ExponentialsGradient(GradientOp):
 
     def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
         return list(shapes[:2])
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        *points, weights = inputs
+
+        def at(Q: Tensor, dt: Tensor) -> list[Tensor]:
+            return [*self(Q, dt, weights), Exponentials()(Q, dt)]
+
+        return derivative_along(at, points, cotangents, [*map(abs, points)])
 
 
 def exponentials(Q: Tensor, dt: Tensor) -> Tensor:

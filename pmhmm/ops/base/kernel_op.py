@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import pytensor.tensor as pt
-from pytensor.gradient import grad_not_implemented
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply
 
 from pmhmm._compat.pymc_internals import register_for_numba
 from pmhmm._compat.versions import PortableOp
@@ -51,14 +50,6 @@ class KernelOp(PortableOp):
         results = run(type(self).kernel, *self.fixed, *inputs)
         for cell, result in zip(output_storage, results, strict=True):
             cell[0] = result
-
-
-class GradientOp(KernelOp):
-    """A kernel that computes a gradient, and has none of its own."""
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
-        reason = "pmhmm has first derivatives only. Difference the gradient to get a Hessian."
-        return [grad_not_implemented(self, n, value, reason) for n, value in enumerate(inputs)]
 
 
 @register_for_numba(KernelOp)

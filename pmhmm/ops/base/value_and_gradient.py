@@ -16,6 +16,8 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors
 
 from pmhmm.ops.base.kernel_op import KernelOp
+from pmhmm.ops.base.second_order import derivative_along
+from pmhmm.ops.graphs.layout import Tensor
 from pmhmm.ops.graphs.rewrites import on_first_use
 
 NO_WEIGHTS = pt.constant(np.empty(0))
@@ -37,6 +39,35 @@ class ValueOp(KernelOp):
         _, *gradients = self.with_gradient(*self.fixed)(*inputs[:-1], cotangents[0])
         found = dict(zip(self.differentiable, gradients, strict=True))
         return [found.get(n, DisconnectedType()()) for n in range(len(inputs))]
+
+
+class GradientOp(KernelOp):
+    """Takes weights; its outputs are the value and then the gradients."""
+
+    differentiable: ClassVar[tuple[int, ...]]
+
+    def scales(self, *points: Tensor) -> list[Tensor]:
+        """Return how far each differentiable input can move before the gradient changes much."""
+        raise NotImplementedError
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        last, count = len(node.inputs) - 1, len(self.differentiable)
+        return [
+            [n in self.differentiable, *[n in (*self.differentiable, last)] * count]
+            for n in range(last + 1)
+        ]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        def at(*moved: Tensor) -> list[Tensor]:
+            swaps = dict(zip(self.differentiable, moved, strict=True))
+            return self(*(swaps.get(n, old) for n, old in enumerate(inputs)))
+
+        points = [inputs[n] for n in self.differentiable]
+        by_weight, *found = derivative_along(at, points, cotangents[1:], self.scales(*points))
+        if not isinstance(cotangents[0].type, DisconnectedType):
+            found = [*map(pt.add, found, self(*inputs[:-1], cotangents[0])[1:])]
+        by_input = dict(zip(self.differentiable, found, strict=True)) | {len(inputs) - 1: by_weight}
+        return [by_input.get(n, DisconnectedType()()) for n in range(len(inputs))]
 
 
 @node_rewriter([ValueOp])

@@ -144,10 +144,3 @@ def test_vectorising_the_graph():
     np.testing.assert_allclose(batched.eval(), [poisson_logp(Y, rate=r) for r in rates.data])
     slope = reference.numeric_gradient(lambda r: poisson_logp(Y, rate=r), 2 * RATE)
     np.testing.assert_allclose(pytensor.grad(batched[1], rates).eval(), [[0, 0], slope], rtol=1e-6)
-
-
-@pytest.mark.parametrize("name", ["P", "rate"])
-def test_a_second_derivative_is_refused(name):
-    model = poisson_model()
-    with pytest.raises(pytensor.gradient.NullTypeGradError, match="first derivatives only"):
-        model.d2logp([model[name]], negate_output=False)
