@@ -12,23 +12,20 @@ def build_model():
     quakes = pmhmm.datasets.earthquakes()
     with pm.Model(coords={"year": quakes.index}) as model:
         P = pm.Dirichlet("P", a=1 + 8 * np.eye(3))
-        # Ordered rates give each state one meaning, in every chain.
-        ordered = pm.distributions.transforms.Ordered(positive=True)
-        rate = pm.LogNormal(
-            "rate", 3, 0.5, shape=3, initval=[12, 20, 30], default_transform=ordered
-        )
+        rate = pm.LogNormal("rate", 3, 0.5, shape=3)
         pmhmm.HMM("count", P, pm.Poisson.dist(rate), observed=quakes, dims="year")
     return model
 
 
 def fit(seed):
-    return pm.sample(2000, chains=4, target_accept=0.9, random_seed=seed)
+    return pmhmm.sample(2000, target_accept=0.9, random_seed=seed)
 
 
 if __name__ == "__main__":
     with build_model():
         idata = fit(seed=1)
         report(idata)
+        print(f"\n{pmhmm.diagnose(idata)}")
 
         regimes = pmhmm.state_probs(idata)
         print("\nState probabilities", regimes.to_pandas().tail(3).round(2), sep="\n")

@@ -1,4 +1,4 @@
-"""Waiting times between eruptions of Old Faithful: good starts, labels put in order, and checks."""
+"""Waiting times between eruptions of Old Faithful, and the plots that check a fit."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -20,10 +20,7 @@ def build_model():
 
 
 def fit(seed):
-    best = pmhmm.find_starts(random_seed=seed)[0]
-    idata = pm.sample(2000, chains=4, initvals=best, target_accept=0.9, random_seed=seed)
-    print(pmhmm.check_modes(idata))
-    return pmhmm.relabel(idata, by="mu")
+    return pmhmm.sample(2000, order_by="mu", target_accept=0.9, random_seed=seed)
 
 
 if __name__ == "__main__":

@@ -21,14 +21,19 @@ from pmhmm.distributions.discrete.marginal import marginal_logp
 from pmhmm.distributions.discrete.markov_chain import MarkovChain
 from pmhmm.distributions.gridded.state_space import StateSpace
 from pmhmm.distributions.gridded.volatility import GSVt, MSSVt, StochasticVolatility, SVMt, SVVt
-from pmhmm.fitting.modes import check_modes
-from pmhmm.fitting.relabelling import relabel
-from pmhmm.fitting.starts import find_starts
+from pmhmm.fitting.comparison import compare_states
+from pmhmm.fitting.diagnosis.diagnose import diagnose
+from pmhmm.fitting.labels.mode_check import check_modes
+from pmhmm.fitting.labels.relabelling import relabel
+from pmhmm.fitting.likelihood import maximum_likelihood
+from pmhmm.fitting.modes.starts import find_starts
+from pmhmm.fitting.sampling import sample
 from pmhmm.grid import AR1, Grid
 from pmhmm.ops.jax import loading as _jax_loading  # noqa: F401
 from pmhmm.plots.backtest import plot_backtest
 from pmhmm.plots.chain import plot_dwell, plot_transitions
 from pmhmm.plots.checks import plot_acf, plot_emissions, plot_residuals
+from pmhmm.plots.comparison import plot_comparison
 from pmhmm.plots.continuous_state import plot_volatility
 from pmhmm.plots.series import plot_forecast, plot_states
 from pmhmm.posterior.checking.approximation import check_grid
@@ -75,9 +80,11 @@ __all__ = [
     "backtest",
     "check_grid",
     "check_modes",
+    "compare_states",
     "component_probs",
     "conjugate",
     "datasets",
+    "diagnose",
     "dwell",
     "dwell_times",
     "expected_transitions",
@@ -89,11 +96,13 @@ __all__ = [
     "latent_path",
     "log_likelihood",
     "marginal_logp",
+    "maximum_likelihood",
     "moments",
     "monitor",
     "occupancy",
     "plot_acf",
     "plot_backtest",
+    "plot_comparison",
     "plot_dwell",
     "plot_emissions",
     "plot_forecast",
@@ -104,6 +113,7 @@ __all__ = [
     "predictive",
     "pseudo_residuals",
     "relabel",
+    "sample",
     "sample_missing",
     "sample_states",
     "stan",

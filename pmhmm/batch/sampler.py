@@ -15,7 +15,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
 from pmhmm._compat.versions import AFTER_WARMUP, group, set_group
 from pmhmm.batch.template import Series, Template
-from pmhmm.fitting.starts import Point
+from pmhmm.fitting.modes.surface import Point
 from pmhmm.inputs.observed import GAP
 
 _STARTS = 11  # as many as `pm.sample` tries

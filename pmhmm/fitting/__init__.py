@@ -1,1 +1,1 @@
-"""Starting values, modes and the labels of states."""
+"""Fitting a model: the search for its modes, sampling, maximum likelihood and checks."""

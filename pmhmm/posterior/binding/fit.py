@@ -132,6 +132,11 @@ class Fit(BoundVariable):
                 inputs = inputs._replace(init=np.log(inputs.init))
         return self._solved(number, log_messages, general(self.structure), *inputs, by_row)
 
+    def best_path_logp(self, number: int) -> float:
+        """Return the joint log probability of the data and a draw's most probable path."""
+        inputs = self.kernel_inputs(number)
+        return self._solved(number, decoding.viterbi, general(self.structure), *inputs).logp.sum()
+
     def best_path(self, number: int) -> np.ndarray:
         """Return a draw's most probable path, (R,)."""
         inputs = self.kernel_inputs(number)

@@ -57,6 +57,11 @@ class Analysis:
         """Raise, with the reason, unless it is."""
         check_supported(self._family(), feature, self._conditions(), self.fit.name)
 
+    @property
+    def has_geometric_stays(self) -> bool:
+        """Whether the model says that each state has one chance of ending, at any time."""
+        return False
+
     def row_laws(self, given: int, with_tails: bool) -> RowLaws:
         """Set each observation against its law given the `PREDICTED` or the `OTHERS` rows."""
         return mixed_over_states(self.fit, given, with_tails)

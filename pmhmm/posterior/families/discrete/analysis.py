@@ -3,8 +3,9 @@
 import numpy as np
 
 from pmhmm.distributions.discrete.higher_order import HigherOrder
+from pmhmm.distributions.discrete.markov import Markov
 from pmhmm.distributions.discrete.semi_markov import SemiMarkov
-from pmhmm.inputs.trial_values import current_value
+from pmhmm.inputs.trial_values import current_value, known_shape
 from pmhmm.posterior.binding.series_end import SeriesEnd
 from pmhmm.posterior.families.base.analysis import Analysis, Approximation
 from pmhmm.posterior.families.base.long_run import LongRun
@@ -37,6 +38,13 @@ class DiscreteAnalysis(Analysis):
     """Only an HSMM approximates anything."""
 
     states_class, long_run_class = DiscreteStates, DiscreteLongRun
+
+    @property
+    def has_geometric_stays(self) -> bool:
+        parts = self.fit.parts
+        return isinstance(parts.dynamics, Markov) and set(
+            known_shape(parts.parameters["P"])[:-2]
+        ) <= {1}
 
     def approximation(self, numbers: np.ndarray, tolerance: float) -> Approximation:
         if isinstance(dynamics := self.fit.parts.dynamics, SemiMarkov):

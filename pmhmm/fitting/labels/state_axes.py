@@ -5,13 +5,21 @@ chain in the same way. Shapes alone cannot tell: K states may emit K categories.
 """
 
 import itertools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.transforms import ChainedTransform, Ordered
 from pytensor.graph.traversal import ancestors
 
+from pmhmm.fitting.labels.permutations import (
+    Point,
+    StateAxes,
+    per_state_groups,
+    permuted,
+    ways_to_move,
+)
 from pmhmm.inputs.errors import warn
 from pmhmm.kernels.chains.structure import general
 from pmhmm.kernels.recursions.filtering import FILTERED, state_weights
@@ -20,36 +28,10 @@ from pmhmm.ops.graphs.layout import Tensor
 from pmhmm.posterior.binding.fit import Fit
 
 _MOST_TRIALS = 5000
-Point = dict[Tensor, np.ndarray]
 
 
-class StateAxes(NamedTuple):
-    """The axes of one variable that go with the states."""
-
-    axes: tuple[int, ...] = ()
-    off_diagonal: bool = False  # whether the last two hold a K by K matrix without its diagonal
-
-    def permute(self, values: np.ndarray, order: np.ndarray) -> np.ndarray:
-        """Make state k what state `order[k]` was. The axes count from the end."""
-        for axis in self.axes:
-            values = values.take(order, axis=axis)
-        if self.off_diagonal:
-            kept = ~np.eye(len(order), dtype=bool)
-            places = np.zeros(kept.shape, int)
-            places[kept] = np.arange(kept.sum())
-            flat = values.reshape(*values.shape[:-2], -1)
-            values = flat[..., places[order][:, order][kept]].reshape(values.shape)
-        return np.asarray(values, order="C")
-
-
-def _options(shape: tuple[int, ...], states: int) -> list[StateAxes]:
-    """List the ways a variable could go with the states, the likeliest first."""
-    axes = [axis for axis in range(-len(shape), 0) if shape[axis] == states]
-    subsets = [s for n in range(len(axes), -1, -1) for s in itertools.combinations(axes, n)]
-    options = [StateAxes(subset) for subset in subsets]
-    if shape[-2:] == (states, states - 1):
-        options = [StateAxes(s, True) for s in subsets if -2 not in s] + options
-    return options
+def _last_draw(fit: Fit) -> Point:
+    return {rv: values[-1, ...] for rv, values in fit.graph.free.items()}
 
 
 def _search(
@@ -57,26 +39,26 @@ def _search(
     settled: dict[Tensor, StateAxes],
     unknown: list[Tensor],
     follows: Callable[[Point, Point, np.ndarray], bool],
+    groups: Sequence[tuple[Tensor, ...]] = (),
 ) -> dict[Tensor, StateAxes] | None:
-    point = {rv: values[-1, ...] for rv, values in fit.graph.free.items()}
-    options = [_options(point[rv].shape, fit.regimes.count) for rv in unknown]
+    """Each of the `groups` has one variable for each state, and those move together."""
+    point, grouped = _last_draw(fit), {rv for group in groups for rv in group}
+    units = [(rv,) for rv in unknown if rv not in grouped] + list(groups)
+    options = [ways_to_move(unit, point[unit[0]].shape, fit.regimes.count) for unit in units]
     # A rotation and a swap generate every permutation.
     orders = (np.roll(np.arange(fit.regimes.count), 1), np.r_[1, 0, 2 : fit.regimes.count])
     guesses = (
         dict(zip(doubted, choice, strict=True))
-        for count in range(len(unknown) + 1)
-        for doubted in itertools.combinations(range(len(unknown)), count)
+        for count in range(len(units) + 1)
+        for doubted in itertools.combinations(range(len(units)), count)
         for choice in itertools.product(*(options[n][1:] for n in doubted))
     )
     for guess in itertools.islice(guesses, _MOST_TRIALS):
-        trial = settled | {rv: guess.get(n, options[n][0]) for n, rv in enumerate(unknown)}
+        trial = settled | {
+            rv: guess.get(n, options[n][0]) for n, unit in enumerate(units) for rv in unit
+        }
         try:
-            if all(
-                follows(
-                    point, point | {v: a.permute(point[v], order) for v, a in trial.items()}, order
-                )
-                for order in orders
-            ):
+            if all(follows(point, permuted(point, trial, order), order) for order in orders):
                 return trial
         except ValueError:  # permuting that axis made a parameter impossible
             continue
@@ -90,8 +72,8 @@ def _close(left: np.ndarray, right: np.ndarray) -> bool:
 def _of_the_variable(fit: Fit, with_init: bool) -> dict[Tensor, StateAxes] | None:
     evaluate = fit.kernel_inputs
 
-    def follows(point: Point, permuted: Point, order: np.ndarray) -> bool:
-        before, after, order = evaluate(point), evaluate(permuted), fit.regimes.states_in(order)
+    def follows(point: Point, moved: Point, order: np.ndarray) -> bool:
+        before, after, order = evaluate(point), evaluate(moved), fit.regimes.states_in(order)
         if not _close(before.log_emission[order], after.log_emission):
             return False
         probe, filtered = np.random.default_rng(0).normal(size=before.log_emission.shape), []
@@ -102,7 +84,9 @@ def _of_the_variable(fit: Fit, with_init: bool) -> dict[Tensor, StateAxes] | Non
             )
         return _close(filtered[0][order], filtered[1])
 
-    return _search(fit, {}, list(fit.graph.free), follows)
+    unknown, groups = list(fit.graph.free), per_state_groups(fit, _last_draw(fit))
+    by_groups = _search(fit, {}, unknown, follows, groups) if groups else None
+    return by_groups or _search(fit, {}, unknown, follows)
 
 
 def _involved(fit: Fit, term: Tensor) -> list[Tensor]:
@@ -115,6 +99,11 @@ def _keeping(
     fit: Fit, terms: list[Tensor], found: dict[Tensor, StateAxes], unknown: list[Tensor]
 ) -> dict[Tensor, StateAxes] | None:
     """Search for axes of the unknown variables under which some terms of the logp stay the same."""
+    evaluate = _densities(fit, terms)
+    return _search(fit, found, unknown, lambda a, b, _: _close(evaluate(a), evaluate(b)))
+
+
+def _densities(fit: Fit, terms: list[Tensor]) -> Callable[[Point], np.ndarray]:
     logps = []
     for term in terms:
         value, *inputs = fit.graph.cut([term, *term.owner.inputs])
@@ -122,9 +111,7 @@ def _keeping(
             value = pm.logp(term.owner.clone_with_new_inputs(inputs).outputs[term.index], value)
         logps.append(value.sum())
     evaluate = fit.graph.compile(("terms", *(term.name for term in terms)), lambda: logps)
-    return _search(
-        fit, found, unknown, lambda a, b, _: _close(np.array(evaluate(a)), np.array(evaluate(b)))
-    )
+    return lambda point: np.array(evaluate(point))
 
 
 def _touched(fit: Fit, terms: list[Tensor], found: dict[Tensor, StateAxes]) -> list[Tensor]:
@@ -172,7 +159,8 @@ def state_axes(fit: Fit) -> dict[Tensor, StateAxes]:
         raise ValueError(
             f"no permutation of the axes of {[rv.name for rv in fit.graph.free]} exchanges the "
             f"states of {fit.name!r}. Either the model tells its states apart, and needs no new "
-            "labels, or a parameter is not one variable with an axis for the state."
+            "labels, or a parameter is neither one variable with an axis for the state, nor one "
+            "variable for each state."
         )
     while _spread(fit, found):
         pass
@@ -181,3 +169,28 @@ def state_axes(fit: Fit) -> dict[Tensor, StateAxes]:
             message = f"{term.name!r} tells the states apart, so new labels change its density."
             warn(message)
     return found
+
+
+def _is_ordered(transform: Any) -> bool:
+    each = transform.transform_list if isinstance(transform, ChainedTransform) else [transform]
+    return any(isinstance(own, Ordered) for own in each)
+
+
+def exchangeable_blocks(fit: Fit, found: dict[Tensor, StateAxes]) -> list[np.ndarray]:
+    """Divide the states into sets within which the priors are the same under any numbering."""
+    model, states = fit.model, np.arange(fit.regimes.count)
+    moved = [rv for rv, axes in found.items() if axes != StateAxes()]
+    if any(_is_ordered(model.rvs_to_transforms[rv]) for rv in moved):
+        return list(states[:, None])
+    evaluate = _densities(fit, _touched(fit, model.free_RVs, found))
+    point, blocks = _last_draw(fit), []  # type: ignore[var-annotated]
+    for state in states:
+        for block in blocks:
+            swap = states.copy()
+            swap[[state, block[0]]] = block[0], state
+            if _close(evaluate(point).sum(), evaluate(permuted(point, found, swap)).sum()):
+                block.append(state)
+                break
+        else:
+            blocks.append([state])
+    return [np.array(block) for block in blocks]

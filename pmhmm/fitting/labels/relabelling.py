@@ -9,15 +9,16 @@ import pymc as pm
 import xarray as xr
 
 from pmhmm._compat.versions import has_groups, set_group
-from pmhmm.fitting.matching import match_states
-from pmhmm.fitting.state_axes import StateAxes, state_axes
+from pmhmm.fitting.labels.matching import match_states
+from pmhmm.fitting.labels.permutations import StateAxes, permuted
+from pmhmm.fitting.labels.state_axes import state_axes
 from pmhmm.ops.graphs.layout import Tensor
 from pmhmm.posterior.binding.arguments import Source, public
 from pmhmm.posterior.binding.fit import Fit
 from pmhmm.posterior.families.selection import analyse
 
 
-def _sort_key(fit: Fit, by: Any, axes: Callable[[], dict[Tensor, StateAxes]]) -> np.ndarray:
+def sort_key(fit: Fit, by: Any, axes: Callable[[], dict[Tensor, StateAxes]]) -> np.ndarray:
     """Return (draws, K)."""
     if callable(by):
         key = by(fit.draws.source)
@@ -45,11 +46,15 @@ def _permuted(
     fit: Fit, axes: dict[Tensor, StateAxes], orders: np.ndarray
 ) -> dict[Tensor, np.ndarray]:
     """Return the new draws of each variable that changes, Deterministics included."""
-    changed = {rv: fit.graph.free[rv].copy() for rv, own in axes.items() if own != StateAxes()}
+    free = fit.graph.free
+    changed = {rv: free[rv].copy() for rv, own in axes.items() if own != StateAxes()}
     for order in np.unique(orders, axis=0):
         alike = (orders == order).all(axis=1)
+        moved = permuted(
+            {rv: free[rv][alike] for rv in changed}, {v: axes[v] for v in changed}, order
+        )
         for rv, values in changed.items():
-            values[alike] = axes[rv].permute(values[alike], order)
+            values[alike] = moved[rv]
     stored = [v for v in fit.model.deterministics if v.name in fit.draws.source]
     if derived := [v for v in stored if changed.keys() & set(fit.graph.leaves([v]))]:
         outputs = fit.graph.cut(derived)
@@ -100,11 +105,16 @@ def relabel(
     elif by is None:
         orders = match_states(fit).orders
     else:
-        orders = _sort_key(fit, by, axes).argsort(1, kind="stable")
-    changed = (
-        _permuted(fit, axes(), orders) if (orders != np.arange(fit.regimes.count)).any() else {}
-    )
+        orders = sort_key(fit, by, axes).argsort(1, kind="stable")
+    return relabelled(idata, fit, axes, orders)
 
+
+def relabelled(
+    idata: Any, fit: Fit, axes: Callable[[], dict[Tensor, StateAxes]], orders: np.ndarray
+) -> Any:
+    """Return a copy in which each draw's state k is what its state `orders[draw, k]` was."""
+    is_changed = (orders != np.arange(fit.regimes.count)).any()
+    changed = _permuted(fit, axes(), orders) if is_changed else {}
     old = fit.draws.source
     posterior: Any = old.copy(deep=True) if isinstance(old, xr.Dataset) else dict(old)
     for variable, values in changed.items():

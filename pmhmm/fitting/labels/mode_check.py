@@ -8,7 +8,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pmhmm.fitting.matching import match_states
+from pmhmm.fitting.convergence import largest_r_hat
+from pmhmm.fitting.labels.matching import match_states
 from pmhmm.posterior.binding.arguments import Source, public
 from pmhmm.posterior.binding.axes import Axes
 from pmhmm.posterior.families.selection import analyse
@@ -42,21 +43,12 @@ class ModeCheck:
         return (
             f"The chains found different modes, or have not mixed ({free_of_labels}). Their mean "
             f"log-likelihoods are {self.log_likelihood.values.round(1).tolist()}. New labels will "
-            "not help: sample again from `pmhmm.find_starts`."
+            "not help: sample again by `pmhmm.sample`, or from `pmhmm.find_starts`."
         )
 
 
 def _largest_r_hat(values: np.ndarray, shape: tuple[int, ...]) -> float:
-    import arviz as az  # slow to import, and only needed here
-
-    columns = values.reshape(*shape, -1)
-    varying = columns[..., np.ptp(columns, axis=(0, 1)) > 1e-6 * np.abs(columns).max(axis=(0, 1))]
-    if varying.size == 0:
-        return 1.0
-    if shape[0] == 1:  # ArviZ asks for two chains
-        varying = varying[0, shape[1] % 2 :].reshape(2, shape[1] // 2, -1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return float(az.rhat(xr.Dataset({"x": (("chain", "draw", "n"), varying)}))["x"].max())
+    return largest_r_hat(values.reshape(*shape, -1))
 
 
 @public

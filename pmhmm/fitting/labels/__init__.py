@@ -1,0 +1,1 @@
+"""Matching states across draws, and giving them one order."""
