@@ -10,7 +10,7 @@ install = { $(1)/bin/python -m pip install --quiet uv \
 	&& $(1)/bin/uv pip install --quiet --compile-bytecode --python $(1)/bin/python --editable '$(2)'; } \
 	|| $(1)/bin/python -m pip install --quiet --editable '$(2)'
 
-.PHONY: demo test test-slow test-stan test-install calibrate lint docs benchmark
+.PHONY: demo test test-slow test-stan test-install calibrate lint figures docs benchmark
 
 demo: $(VENV)/installed
 	$(VENV)/bin/python examples/earthquakes.py
@@ -19,7 +19,7 @@ test: $(VENV)/installed-test
 	$(VENV)/bin/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 test-slow: $(VENV)/installed-test
-	$(VENV)/bin/python -m pytest -n 2 --dist worksteal -m 'slow and not stan' $(ARGS)
+	$(VENV)/bin/python -m pytest -n 2 --dist worksteal -m '(extended or slow) and not stan' $(ARGS)
 
 test-stan: $(VENV)/installed-test
 	REQUIRE_PYSTAN=1 $(VENV)/bin/python -m pytest -m stan $(ARGS)
@@ -29,6 +29,9 @@ test-install: $(VENV)/installed-test
 
 calibrate: $(VENV)/installed-nutpie
 	$(VENV)/bin/python calibration/run.py $(ARGS)
+
+figures: $(VENV)/installed-nutpie
+	$(VENV)/bin/python docs/figures.py $(ARGS)
 
 docs: $(VENV)/installed-docs
 	$(VENV)/bin/mkdocs build
@@ -40,7 +43,7 @@ lint: $(VENV)/installed-lint
 	$(VENV)/bin/lint-imports --no-cache
 
 benchmark: $(PEERS)/installed
-	set -e; for name in $(or $(ARGS),hmm cases scaling start posterior hsmm transitions populations inar grids volatility stan_gradients); do $(PEERS)/bin/python benchmarks/$$name.py; done
+	set -e; for name in $(or $(ARGS),hmm cases scaling start fitting posterior hsmm transitions populations inar grids volatility stan_gradients); do $(PEERS)/bin/python benchmarks/$$name.py; done
 
 $(VENV)/bin/python $(PEERS)/bin/python:
 	$(PYTHON) -m venv $(@:/bin/python=)

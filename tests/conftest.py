@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+import tomllib
 from pathlib import Path
 
 import pymc as pm
@@ -36,6 +37,16 @@ def pytest_configure(config):
     expected = os.environ.get("EXPECTED_PYMC")
     if expected and not pm.__version__.startswith(f"{expected}."):
         raise pytest.UsageError(f"Expected PyMC {expected}, but found {pm.__version__}.")
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    tiers = tomllib.loads(Path(__file__).with_name("tiers.toml").read_text())
+    for item in items:
+        name, _, case = item.name.removesuffix("]").partition("[")
+        for tier, files in tiers.items():
+            if case not in files.get(item.path.stem, {}).get(name, [case]):
+                item.add_marker(tier)
 
 
 def pytest_runtest_teardown():
