@@ -2,7 +2,7 @@ site_name: pmhmm
 strict: true
 theme: readthedocs
 hooks: [docs/hooks.py]
-exclude_docs: hooks.py
+exclude_docs: "*.py"
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -45,6 +45,7 @@ nav:
       - populations.md
       - many_series.md
   - Results:
+      - fitting.md
       - posterior.md
       - backtest.md
       - monitoring.md
