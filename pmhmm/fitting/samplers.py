@@ -16,7 +16,7 @@ from pymc.backends.arviz import find_constants, find_observations
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
-from pmhmm._compat.versions import set_group
+from pmhmm._compat.versions import group, set_group
 from pmhmm.fitting.modes.surface import Layout, Surface
 from pmhmm.posterior.binding.axes import variable_axes
 
@@ -126,12 +126,26 @@ class NutpieSampler:
             progress_bar=shows_progress(options),
             **nuts,
         )
+        _drop_unfinished(idata)
         seconds, model = time.monotonic() - began, self.layout.model
         idata.posterior.attrs.update(sampling_time=seconds, tuning_steps=settings["tune"])
         set_group(idata, "observed_data", _dataset(model, find_observations(model)))
         if constants := find_constants(model):
             set_group(idata, "constant_data", _dataset(model, constants))
         return idata
+
+
+def _drop_unfinished(idata: Any) -> None:
+    """An interrupt leaves chains padded with NaN. Keep the whole block that has the most draws."""
+    stats = group(idata, "sample_stats")
+    if stats is None or "logp" not in stats or not stats["logp"].notnull().any():
+        raise KeyboardInterrupt("the fit was stopped while it was still tuning.")
+    lengths = stats["logp"].notnull().sum("draw").values
+    length = max(lengths, key=lambda n: n * (lengths >= n).sum())
+    if (lengths != length).any():
+        kept = {"chain": np.flatnonzero(lengths >= length), "draw": slice(length)}
+        for name, found in {"posterior": group(idata, "posterior"), "sample_stats": stats}.items():
+            set_group(idata, name, found.isel(kept))  # type: ignore[union-attr]
 
 
 def _dataset(model: pm.Model, arrays: dict[str, Any]) -> xr.Dataset:

@@ -1,6 +1,10 @@
 """`pmhmm.sample`: its search, its warnings, and the order of the states."""
 
+import signal
+import threading
+
 import numpy as np
+import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -177,6 +181,19 @@ def test_an_interrupted_fit_keeps_its_draws():
     with normal_model(Y, 3):
         idata = pmhmm.sample(tune=100, chains=1, cores=1, callback=interrupt, **QUIET)
     assert 45 <= idata.posterior.sizes["draw"] <= 52
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chains have not converged", "ignore:.*diverged")
+def test_an_interrupted_nutpie_fit_has_no_padding(monkeypatch):
+    def for_a_while(*arguments, run=nutpie.sample, **options):
+        threading.Timer(3, signal.raise_signal, [signal.SIGINT]).start()
+        return run(*arguments, **options)
+
+    monkeypatch.setattr(nutpie, "sample", for_a_while)
+    mu = pmhmm.sample(10**6, tune=100, cores=2, model=normal_model(Y, 3), **QUIET).posterior["mu"]
+    assert 0 < mu.sizes["draw"] < 10**6
+    np.testing.assert_allclose(mu.mean(("chain", "draw"), skipna=False), MEANS, atol=0.4)
 
 
 @pytest.mark.slow

@@ -5,13 +5,14 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from helpers import REWRITTEN
+from helpers import REWRITTEN, logp_and_gradient
 from pymc.pytensorf import rewrite_pregrad
 
 import pmhmm
 from pmhmm import transitions
 
 pytestmark = pytest.mark.usefixtures("interpreted")
+DEFAULT_MODE, COMPILER = pytensor.config.mode, pytensor.config.cxx
 Y, GRID, LEVELS = np.array([1, 0, 3, np.nan, 2, 1]), pmhmm.Grid(-3, 3, 12), np.array([1.0, 2.5])
 
 
@@ -101,3 +102,31 @@ def test_find_hessian_gives_the_information_of_known_states():
         pmhmm.HMM("y", P, pm.Poisson.dist(rate), observed=y, known_states=states)
         found = pm.find_hessian({"rate": LEVELS}, negate_output=False)
     np.testing.assert_allclose(found, -np.diag(np.bincount(states, y) / LEVELS**2), atol=1e-9)
+
+
+def earthquakes():
+    with pm.Model() as model:
+        rate = pm.LogNormal("rate", np.log([15, 26]), 0.2)
+        P = pm.Dirichlet("P", 1 + 8 * np.eye(2))
+        pmhmm.HMM("y", P, pm.Poisson.dist(rate), observed=pmhmm.datasets.earthquakes())
+    return model
+
+
+@pytest.mark.slow
+def test_a_hessian_on_the_default_backend():
+    with pytensor.config.change_flags(mode=DEFAULT_MODE, cxx=COMPILER):
+        model = earthquakes()
+        found = model.compile_d2logp(negate_output=False)(model.initial_point())
+    function, at = logp_and_gradient(model)
+    expected = [(function(at + h)[1] - function(at - h)[1]) / 2e-5 for h in 1e-5 * np.eye(len(at))]
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["laplace", "pathfinder"])
+def test_the_approximations_of_pymc_extras(method):
+    extras = pytest.importorskip("pymc_extras")  # it pins PyMC, and so is not a test dependency
+    with pytensor.config.change_flags(mode=DEFAULT_MODE, cxx=COMPILER), earthquakes():
+        rate = extras.fit(method=method, random_seed=0, progressbar=False).posterior["rate"]
+    np.testing.assert_allclose(rate.mean(("chain", "draw")), [15.4, 26], atol=1)
+    np.testing.assert_allclose(rate.std(("chain", "draw")), [0.7, 1.3], rtol=0.4)
