@@ -10,7 +10,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmhmm._compat.versions import logsumexp
-from pmhmm.inputs.dists import guarded_logp, without_checks
+from pmhmm.inputs.dists import without_checks
+from pmhmm.inputs.log_densities import guarded_logp
 from pmhmm.ops.graphs.checks import Rule
 from pmhmm.ops.graphs.layout import Tensor, broadcast, expanded, joined, lengths
 from pmhmm.ops.survival import log_survival, log_total, safe_log

@@ -16,11 +16,11 @@ from pmhmm._compat.versions import logsumexp, quotient
 from pmhmm.inputs.dists import (
     central_value,
     evaluated,
-    guarded_logp,
     is_logit_normal,
     parameters_of,
     without_checks,
 )
+from pmhmm.inputs.log_densities import guarded_logp
 from pmhmm.ops.graphs.layout import Tensor
 from pmhmm.ops.survival import safe_log
 

@@ -15,7 +15,8 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
 from pmhmm._compat.pymc_internals import ANY_MIXTURE
-from pmhmm.inputs.dists import guarded_logp, leaves_of, parameters_of, unwrapped, without_checks
+from pmhmm.inputs.dists import leaves_of, parameters_of, unwrapped, without_checks
+from pmhmm.inputs.log_densities import guarded_logp
 from pmhmm.intervals import log_sum
 from pmhmm.ops.graphs.checks import Rule, with_parameter_checks
 from pmhmm.ops.graphs.gradient_guard import guard_gradient

@@ -14,15 +14,9 @@ from pytensor.graph.traversal import ancestors
 from pmhmm._compat.custom_dists import make_rebuildable
 from pmhmm.distributions.base import atoms
 from pmhmm.distributions.base.log_probabilities import LOG_PROBABILITIES
-from pmhmm.inputs.dists import (
-    applied,
-    check_unnamed,
-    evaluated,
-    guarded_logp,
-    is_distribution,
-    resized,
-)
+from pmhmm.inputs.dists import applied, check_unnamed, evaluated, is_distribution, resized
 from pmhmm.inputs.evidence import is_censored, open_ends
+from pmhmm.inputs.log_densities import guarded_logp
 from pmhmm.inputs.observed import Support, fill_gaps
 from pmhmm.inputs.shapes import Argument
 from pmhmm.inputs.trial_values import known

@@ -8,7 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmhmm.distributions.base.atoms import log_atom
-from pmhmm.inputs.dists import guarded_logp, is_logit_normal
+from pmhmm.inputs.dists import is_logit_normal
+from pmhmm.inputs.log_densities import guarded_logp
 from pmhmm.intervals import log_interval, log_lower_tail, log_upper_tail
 from pmhmm.ops.graphs.layout import Tensor
 

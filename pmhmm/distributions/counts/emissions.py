@@ -8,7 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmhmm.distributions.base.emission import Bounds, Emission
-from pmhmm.inputs.dists import evaluated, guarded_logp
+from pmhmm.inputs.dists import evaluated
+from pmhmm.inputs.log_densities import guarded_logp
 from pmhmm.inputs.observed import Support, fill_gaps
 from pmhmm.inputs.shapes import Argument
 from pmhmm.intervals import log_lower_tail, log_upper_tail

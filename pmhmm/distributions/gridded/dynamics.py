@@ -14,7 +14,8 @@ from pmhmm._compat.versions import logsumexp, quotient
 from pmhmm.distributions.base.parts import LongRunLaw, Parameters
 from pmhmm.distributions.discrete.markov import at_starts
 from pmhmm.distributions.gridded.state_transforms import LINKS
-from pmhmm.inputs.dists import evaluated, guarded_logp
+from pmhmm.inputs.dists import evaluated
+from pmhmm.inputs.log_densities import guarded_logp
 from pmhmm.inputs.probabilities import probability_rule
 from pmhmm.inputs.shapes import Argument
 from pmhmm.intervals import log_cells

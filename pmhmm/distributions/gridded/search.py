@@ -17,7 +17,8 @@ from pmhmm._compat.versions import quotient
 from pmhmm.distributions.base.parts import Conditioned
 from pmhmm.distributions.gridded.points import MOST_CELLS, MOST_MOVES, ContinuousParts, Span
 from pmhmm.distributions.gridded.state_transforms import LINKS
-from pmhmm.inputs.dists import central_value, evaluated, guarded_logp, leaves_of
+from pmhmm.inputs.dists import central_value, evaluated, leaves_of
+from pmhmm.inputs.log_densities import guarded_logp
 from pmhmm.inputs.probabilities import as_floats
 from pmhmm.inputs.series import first_rows
 from pmhmm.kernels.recursions import grid_search

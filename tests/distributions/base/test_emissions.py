@@ -224,3 +224,17 @@ def test_wrapped_emissions_that_differ_by_series(case):
     (found,) = model.compile_logp(model["y"], sum=False)(model.initial_point())
     np.testing.assert_allclose(found, each, rtol=1e-9)
     assert pmhmm.forecast({"a": A, "P": P}, 2, model=model)["y"].shape == (3, 2)
+
+
+@pytest.mark.parametrize("size", [1, 4, 7])
+def test_a_multivariate_normal_with_a_covariance_for_each_state(size):
+    rng, P = np.random.default_rng(size), np.array([[0.9, 0.1], [0.2, 0.8]])
+    means, y = rng.normal(size=(2, size)), rng.normal(size=(6, size))
+    covariances = np.array([np.cov(x).reshape(size, size) for x in rng.normal(size=(2, size, 20))])
+    with pm.Model() as model:
+        added = pm.HalfNormal("added", initval=0.5) * np.eye(size)
+        pmhmm.HMM("y", P, pm.MvNormal.dist(means, covariances + added), observed=y)
+    laws = map(stats.multivariate_normal, means, covariances + 0.5 * np.eye(size))
+    exact = reference.logp(np.stack([law.logpdf(y) for law in laws], axis=-1), P)
+    assert model.compile_logp(model["y"])(model.initial_point()) == pytest.approx(exact, rel=1e-12)
+    assert_gradient_is_right(model)
