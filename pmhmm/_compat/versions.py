@@ -128,6 +128,15 @@ def new_result(posterior: xr.Dataset) -> Any:
     return xr.DataTree.from_dict({"posterior": posterior})
 
 
+def low_rank_adaptation() -> dict[str, Any]:
+    """Return the option by which nutpie adapts to correlations."""
+    import nutpie
+
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": "low_rank"}
+    return {"low_rank_modified_mass_matrix": True}
+
+
 def psis_loo(idata: Any, name: str) -> np.ndarray:
     """Return each observation's expected log density, from a result's stored log-likelihood."""
     import arviz as az

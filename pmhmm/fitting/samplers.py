@@ -16,13 +16,14 @@ from pymc.backends.arviz import find_constants, find_observations
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
-from pmhmm._compat.versions import group, set_group
+from pmhmm._compat.versions import group, low_rank_adaptation, set_group
 from pmhmm.fitting.modes.surface import Layout, Surface
 from pmhmm.posterior.binding.axes import variable_axes
 
 #: From a chain's seed to its first point.
 Start = Callable[[int], np.ndarray]
 _NUTS_OPTIONS = {"target_accept", "max_treedepth"}
+_MOST_CORRELATED, _LEAST_TUNING = 200, 300  # parameters and steps, for a mass matrix of low rank
 _NESTED = {"nuts", "nuts_sampler_kwargs"}
 # Any other argument needs `pm.sample` itself.
 _FOR_NUTPIE = _NUTS_OPTIONS | _NESTED | {"cores", "progressbar", "quiet", "var_names"}
@@ -114,6 +115,10 @@ class NutpieSampler:
         nuts = _nuts_options(options)
         if "max_treedepth" in nuts:
             nuts["maxdepth"] = nuts.pop("max_treedepth")
+        # The entries of a row of P are strongly correlated on the unconstrained scale.
+        is_affordable = len(variances) <= _MOST_CORRELATED and settings["tune"] >= _LEAST_TUNING
+        if is_affordable and nuts.keys() <= {"target_accept", "maxdepth"}:
+            nuts |= low_rank_adaptation()
         compiled = dataclasses.replace(self._compiled, initial_point_func=start)
         idata = nutpie.sample(
             compiled,
