@@ -8,9 +8,12 @@ from pmhmm import (
     stan,
     transitions,
 )
+from pmhmm.angles.tracks import steps_and_angles
+from pmhmm.angles.wrapped_cauchy import WrappedCauchy
 from pmhmm.batch.each import fit_each
 from pmhmm.distributions.base.joint import Joint
 from pmhmm.distributions.conjugate.hmm import ConjugateHMM
+from pmhmm.distributions.continuous_time.hmm import ContinuousTimeHMM
 from pmhmm.distributions.counts.dar import DAR, DARMA, NDARMA
 from pmhmm.distributions.counts.inar import INAR, BinomialAR, Branching
 from pmhmm.distributions.counts.moving_average import INARMA, INMA
@@ -35,21 +38,28 @@ from pmhmm.plots.chain import plot_dwell, plot_transitions
 from pmhmm.plots.checks import plot_acf, plot_emissions, plot_residuals
 from pmhmm.plots.comparison import plot_comparison
 from pmhmm.plots.continuous_state import plot_volatility
+from pmhmm.plots.effect import plot_effect
+from pmhmm.plots.prevalence import plot_prevalence
 from pmhmm.plots.series import plot_forecast, plot_states
+from pmhmm.plots.track import plot_track
 from pmhmm.posterior.checking.approximation import check_grid
 from pmhmm.posterior.checking.backtesting import backtest
+from pmhmm.posterior.checking.fitted_values import fitted
 from pmhmm.posterior.checking.log_likelihood import log_likelihood
 from pmhmm.posterior.checking.residuals import pseudo_residuals
 from pmhmm.posterior.decoding.components import component_probs
 from pmhmm.posterior.decoding.continuous_state import latent_path, volatility
 from pmhmm.posterior.decoding.filtered_law import filtered_law
 from pmhmm.posterior.decoding.states import sample_missing, sample_states, state_probs, viterbi
+from pmhmm.posterior.decoding.transition_counts import transition_counts
 from pmhmm.posterior.forecasting.monitoring import monitor
 from pmhmm.posterior.forecasting.paths import forecast
 from pmhmm.posterior.forecasting.predictive import predictive
+from pmhmm.posterior.implied.in_time import survival, time_in_states, transition_probs
 from pmhmm.posterior.implied.long_run import dwell_times, expected_transitions, occupancy
 from pmhmm.posterior.implied.moments import acf, moments
 from pmhmm.seasons import harmonics
+from pmhmm.smooths import splines
 
 __version__ = "0.1.0"
 
@@ -66,6 +76,7 @@ __all__ = [
     "BinomialAR",
     "Branching",
     "ConjugateHMM",
+    "ContinuousTimeHMM",
     "GSVt",
     "Grid",
     "Joint",
@@ -76,6 +87,7 @@ __all__ = [
     "SVVt",
     "StateSpace",
     "StochasticVolatility",
+    "WrappedCauchy",
     "acf",
     "backtest",
     "check_grid",
@@ -91,6 +103,7 @@ __all__ = [
     "filtered_law",
     "find_starts",
     "fit_each",
+    "fitted",
     "forecast",
     "harmonics",
     "latent_path",
@@ -104,10 +117,13 @@ __all__ = [
     "plot_backtest",
     "plot_comparison",
     "plot_dwell",
+    "plot_effect",
     "plot_emissions",
     "plot_forecast",
+    "plot_prevalence",
     "plot_residuals",
     "plot_states",
+    "plot_track",
     "plot_transitions",
     "plot_volatility",
     "predictive",
@@ -116,8 +132,14 @@ __all__ = [
     "sample",
     "sample_missing",
     "sample_states",
+    "splines",
     "stan",
     "state_probs",
+    "steps_and_angles",
+    "survival",
+    "time_in_states",
+    "transition_counts",
+    "transition_probs",
     "transitions",
     "viterbi",
     "volatility",

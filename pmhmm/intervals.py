@@ -13,11 +13,13 @@ from pytensor.gradient import disconnected_grad
 
 from pmhmm._compat.pymc_internals import ANY_MIXTURE
 from pmhmm._compat.versions import logsumexp, quotient
+from pmhmm.angles.circular import CIRCULAR, is_angle, log_arc
 from pmhmm.inputs.dists import (
     central_value,
     evaluated,
     is_logit_normal,
     parameters_of,
+    unwrapped,
     without_checks,
 )
 from pmhmm.inputs.log_densities import guarded_logp
@@ -60,6 +62,8 @@ def log_lower_tail(dist: Tensor, x: Tensor) -> Tensor:
     """`pm.logcdf`, for a few more families."""
     if is_logit_normal(dist):
         return _log_mass(dist, pt.zeros_like(x), x, _of_a_tail)
+    if is_angle(dist):
+        return _log_mass(dist, pt.full_like(x, -np.inf, "float64"), x, _of_a_tail)
     return pm.logcdf(dist, x) if (tail := _added_up(dist, x, False)) is None else tail
 
 
@@ -96,6 +100,8 @@ def log_upper_tail(dist: Tensor, x: Tensor) -> Tensor:
     """`pm.logccdf`, which for most families is one minus the cdf, with more digits if possible."""
     if is_logit_normal(dist):
         return _log_mass(dist, x, pt.ones_like(x), _of_a_tail)
+    if is_angle(dist):
+        return _log_mass(dist, x, pt.full_like(x, np.inf, "float64"), _of_a_tail)
     if (mirrored := _as_cdf(dist, x)) is None:
         return pm.logccdf(dist, x) if (tail := _added_up(dist, x, True)) is None else tail
     tail = _logcdf(mirrored[0], pt.as_tensor(mirrored[1]))
@@ -191,6 +197,7 @@ def _of_a_tail(dist: Tensor, lower: Tensor, upper: Tensor, inner: Tensor) -> Ten
 
 def _log_mass(dist: Tensor, lower: Tensor, upper: Tensor, fallback: Fallback) -> Tensor:
     """Return log Pr(`lower` < X <= `upper`)."""
+    dist = unwrapped(dist) if is_angle(dist) else dist
     op = dist.owner.op
     if isinstance(op, pm.Normal | pm.LogNormal):
         if isinstance(op, pm.LogNormal):
@@ -201,6 +208,8 @@ def _log_mass(dist: Tensor, lower: Tensor, upper: Tensor, fallback: Fallback) ->
         lower, upper = (_logit(end) for end in (lower, upper))
         mu, sigma = op.dist_params(dist.owner)
         return pt.switch(upper > lower, _normal(mu, sigma, lower, upper), -np.inf)
+    if isinstance(op, CIRCULAR):
+        return log_arc(dist, lower, upper)
     if isinstance(op, pm.DiracDelta):
         (point,) = op.dist_params(dist.owner)
         return pt.switch((lower < point) & (point <= upper), 0.0, -np.inf)

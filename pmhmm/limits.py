@@ -5,29 +5,39 @@ from typing import NamedTuple
 
 _VOLATILITY = ("StochasticVolatility", "SVMt", "MSSVt", "SVVt", "GSVt")
 _GRID = ("StateSpace", *_VOLATILITY)
-_DISCRETE = ("HMM", "HSMM", "MarkovChain")
+_DISCRETE = ("HMM", "HSMM", "ContinuousTimeHMM", "MarkovChain")
 _CARRYING = ("INMA", "INARMA", "DARMA", "NDARMA")
 _DRIVEN = ("INAR", "Branching", "BinomialAR", "DAR", "PoissonGammaLevel")
 _BUILT_IN_EMISSION = ("MarkovChain", "ConjugateHMM", *_CARRYING, *_DRIVEN)
 FAMILIES = (*_DISCRETE, *_GRID, "ConjugateHMM", *_CARRYING, *_DRIVEN)
 #: A `pm.Mixture` of any of those, which also lacks whatever its components lack.
 MIXTURE = "pm.Mixture"
+#: A chain whose log densities the user has computed.
+MARGINAL = "marginal_logp"
 
 _OF_A_CONTINUOUS_STATE = ("latent_path", "volatility", "plot_volatility")
 _OF_MOMENTS = ("moments", "acf", "plot_acf")
+_IN_TIME = ("transition_probs", "survival", "time_in_states", "plot_prevalence")
+_BY_REGIME = ("transition_counts", "plot_effect", "plot_track")
 _ONE_COMPONENT = (
     "{it} is a mixture, and this is about one chain. Declare a component by name in a model of its "
     "own, with the same priors, and pass that as `model=`; `component_probs` tells which series "
     "belong to it."
 )
+_NO_LOO_MEANS = (
+    "the next move depends on a continuous value, so its mean given the other rows has no formula. "
+    "Use the one-step means, or `pseudo_residuals`."
+)
 _OTHER_SAMPLERS = "with PyMC's own NUTS or nutpie's Numba backend"
 
 #: The uses that are neither a function nor an argument.
-SEVERAL_STEPS, JAX = "predictive beyond one step", "JAX"
+SEVERAL_STEPS, ANY_TIMES = "predictive beyond one step", "forecast at given times"
+LOO_MEANS, NEW_DATA, JAX = "fitted given the other rows", "observed on a result", "JAX"
 #: What a variable may have, on which some limits depend.
-LAGS, NO_REGIMES, LEVERAGE = "with lags", "without regimes", "with leverage"
+NO_REGIMES, LEVERAGE = "without regimes", "with leverage"
 DEFAULT_GRID, BETA_BINOMIAL_LAGS = "on the default grid", "beta-binomial at several lags"
-CONTINUOUS_COMPONENTS = "of continuous states"
+CONTINUOUS_COMPONENTS, OBSERVED_STATES = "of continuous states", "with no emission"
+NORMAL_PAIR = "normal-normal"
 
 
 class Limit(NamedTuple):
@@ -78,6 +88,7 @@ LIMITS = (
         (
             *("state_probs", "viterbi", "sample_states", "plot_states"),
             *("occupancy", "expected_transitions", "dwell_times", "plot_transitions", "plot_dwell"),
+            *_BY_REGIME,
             *_OF_A_CONTINUOUS_STATE,
         ),
         "{it} has no hidden states.",
@@ -89,7 +100,7 @@ LIMITS = (
     ),
     Limit(
         tuple(family for family in _GRID if family != "MSSVt"),
-        ("plot_dwell",),
+        ("plot_dwell", *_BY_REGIME),
         "{it} has a continuous state and no regimes, so it never stays.",
         NO_REGIMES,
     ),
@@ -99,29 +110,46 @@ LIMITS = (
         "{it} is not a ConjugateHMM. For other families see `state_probs` and `latent_path`.",
     ),
     Limit(
-        ("ConjugateHMM", *_CARRYING, *_DRIVEN),
+        ("ConjugateHMM",),
         ("sample_missing",),
-        "gaps cannot be drawn in a model whose moves depend on its data.",
+        "gaps cannot be drawn in this model, whose moves depend on its data.",
     ),
     Limit(
-        ("HMM", "HSMM", "StateSpace"),
-        _OF_MOMENTS,
-        "with `lags` the moments have no formula. Take them from series that "
-        "`pm.sample_posterior_predictive` simulates.",
-        LAGS,
+        ("ContinuousTimeHMM",),
+        ("lags", "censored"),
+        "that needs an emission. Give a state that is only known to be in a set as `known_states`.",
+        OBSERVED_STATES,
+    ),
+    Limit(
+        (*_VOLATILITY, *_CARRYING, *_DRIVEN),
+        ("late_entry",),
+        "{it} has no argument 'late_entry', as it has no `init`. To start a series later, leave "
+        "out its first rows and pass `series=`.",
+        error=TypeError,
+    ),
+    Limit(
+        (*(family for family in FAMILIES if family != "ContinuousTimeHMM"), MIXTURE, MARGINAL),
+        (*_IN_TIME, ANY_TIMES),
+        "{it} moves in whole steps. For a chain that moves at any time, use `ContinuousTimeHMM`.",
+    ),
+    Limit(("StochasticVolatility",), (LOO_MEANS,), _NO_LOO_MEANS, LEVERAGE),
+    Limit(("ConjugateHMM",), (LOO_MEANS,), _NO_LOO_MEANS, NORMAL_PAIR),
+    Limit(
+        (MARGINAL,),
+        (
+            *("forecast", "predictive", "monitor", "backtest", "sample_missing", "fitted"),
+            *("pseudo_residuals", "plot_states", "plot_emissions", "plot_residuals"),
+            *("plot_forecast", "plot_backtest", SEVERAL_STEPS, LOO_MEANS, NEW_DATA),
+            *("filtered_law", "component_probs", *_OF_MOMENTS, *_OF_A_CONTINUOUS_STATE),
+        ),
+        "{it} is a `marginal_logp`, which has log densities and no emission or data. Write it as "
+        "an `HMM`, with a `pm.CustomDist` if need be.",
     ),
     Limit(
         ("PoissonGammaLevel",),
         _OF_MOMENTS,
         "this model's level drifts, so it has no stationary moments or correlations. Look at the "
         "correlations of `pseudo_residuals`, or of simulated series.",
-    ),
-    Limit(
-        ("HMM", "HSMM", "StateSpace"),
-        (SEVERAL_STEPS,),
-        "with `lags` only the next step has an exact distribution, and only if the last values are "
-        "known. For more, take quantiles of the paths from `forecast`.",
-        LAGS,
     ),
     Limit(
         ("INAR",),
@@ -138,6 +166,7 @@ LIMITS = (
             *("occupancy", "expected_transitions", "dwell_times", "filtered_law"),
             *("relabel", "check_modes", "plot_transitions", "plot_dwell", "plot_emissions"),
             *("plot_forecast", "plot_backtest", *_OF_MOMENTS, *_OF_A_CONTINUOUS_STATE),
+            *("fitted", LOO_MEANS, "fresh", *_BY_REGIME),
         ),
         _ONE_COMPONENT,
     ),

@@ -29,3 +29,15 @@ def set_print_name(op_class: Any, name: str) -> None:
 def print_name(op: Any) -> str:
     """Return what PyMC calls a random variable."""
     return getattr(op, "_print_name", (type(op).__name__.removesuffix("RV"),))[0]
+
+
+def with_transforms(model: Any, transforms: dict[Any, Any]) -> Any:
+    """Return a view of a model with other transforms. PyMC's own copy refuses any `initval`."""
+    view = object.__new__(type(model))
+    view.__dict__.update(model.__dict__)
+    for name in ("rvs_to_values", "values_to_rvs", "rvs_to_transforms"):
+        setattr(view, name, dict(getattr(model, name)))
+    for rv, transform in transforms.items():
+        del view.values_to_rvs[view.rvs_to_values[rv]]
+        view.create_value_var(rv, transform=transform, default_transform=None)
+    return view

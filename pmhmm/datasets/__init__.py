@@ -4,7 +4,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-__all__ = ["earthquakes", "geyser", "mice", "sp500"]
+__all__ = ["earthquakes", "geyser", "gnp", "mice", "sp500"]
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -26,6 +26,16 @@ def geyser() -> pd.DataFrame:
     Source: Azzalini and Bowman (1990), by way of R's MASS package.
     """
     return _read("geyser").rename_axis("eruption")
+
+
+def gnp() -> pd.Series:
+    """Return the quarterly growth of US real GNP, 1951 to 1984, in percent, by first day.
+
+    Source: US government figures as used by Hamilton (1989), by way of statsmodels.
+    """
+    table = _read("gnp")
+    quarters = pd.PeriodIndex(table["quarter"], freq="Q").to_timestamp()
+    return table["growth"].set_axis(quarters)
 
 
 def sp500() -> pd.Series:

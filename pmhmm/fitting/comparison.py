@@ -47,7 +47,7 @@ def _terms(fit: Any, best: Estimates, model: pm.Model, kind: Any) -> np.ndarray:
     for name in single_chains(model):
         terms = log_likelihood(fit, kind, model=model, var_name=name)
         if fit is best:
-            scored = ~analyse("log_likelihood", fit, Source(model, name)).fit.unscored
+            scored = analyse("log_likelihood", fit, Source(model, name)).fit.has_term
             each.append(terms.values[scored] - best.parameters / best.observations)
         else:
             each.append(psis_loo(fit, name))

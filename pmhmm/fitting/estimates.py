@@ -9,6 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pmhmm._compat.versions import new_result
+from pmhmm.fitting.directions import unwrap
 from pmhmm.fitting.modes.surface import Point
 from pmhmm.posterior.binding.arguments import positive, user_call
 from pmhmm.posterior.binding.axes import Axes, variable_axes
@@ -96,4 +97,5 @@ class Estimates(dict[str, np.ndarray]):
         for name in self:
             axes, values = sample + self._axes(name), np.stack([each[name] for each in points])
             found[name] = xr.DataArray(values[None], axes.coords, axes.dims)
+        unwrap(found, self._model)
         return new_result(xr.Dataset(found))

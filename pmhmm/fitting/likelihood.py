@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import scipy
 
+from pmhmm.fitting.directions import on_the_circle
 from pmhmm.fitting.estimates import Estimates
 from pmhmm.fitting.modes.guide import Guide
 from pmhmm.fitting.modes.search import Search, no_finite_start
@@ -117,7 +118,7 @@ def _observations(model: pm.Model, values: Point) -> int:
     count = 0
     for rv in dict.fromkeys(model.observed_RVs):
         if chains_of(rv):
-            count += (~analyse("log_likelihood", values, Source(model, rv.name)).fit.unscored).sum()
+            count += analyse("log_likelihood", values, Source(model, rv.name)).fit.has_term.sum()
         else:
             shape = current_value(model.rvs_to_values[rv]).shape
             count += int(np.prod(shape[: len(shape) - getattr(rv.owner.op, "ndim_supp", 0)]))
@@ -164,7 +165,7 @@ def maximum_likelihood(*, model: pm.Model | None = None, random_seed: Any = None
         `bic`, `standard_errors`, ``summary()`` and ``draws(n)``.
     """
     with user_call("maximum_likelihood"):
-        model, rng = in_context(model), np.random.default_rng(random_seed)
+        model, rng = on_the_circle(in_context(model)), np.random.default_rng(random_seed)
         if discrete := [value.name for value in model.discrete_value_vars]:
             raise ValueError(f"{discrete} are discrete. Fix them by `pm.do`, or sum them out.")
         if not (terms := list(dict.fromkeys(model.observed_RVs + model.potentials))):

@@ -10,6 +10,7 @@ import pymc as pm
 from rich.console import Console
 
 from pmhmm.fitting.convergence import R_HAT_LIMIT, convergence
+from pmhmm.fitting.directions import on_the_circle, unwrap
 from pmhmm.fitting.labels.ordering import check_order_by, in_one_order
 from pmhmm.fitting.modes import rivals
 from pmhmm.fitting.modes.surface import layout_of
@@ -100,7 +101,7 @@ def sample(
         check_options(options)
         check_order_by(order_by, model)
         rng = np.random.default_rng(random_seed)
-        layout = layout_of(model, rng, options.pop("initvals", None))
+        layout = layout_of(on_the_circle(model), rng, options.pop("initvals", None))
         status = Console(stderr=True).status if shows_progress(options) else nullcontext
         with exclusively():
             with status("Compiling the model"):
@@ -121,5 +122,6 @@ def sample(
     idata.posterior.attrs[SHARES] = shares
     with suppress(KeyboardInterrupt):  # the draws are worth having as they are
         idata = in_one_order(idata, model, order_by)
+        unwrap(idata.posterior, model)
         _warn_of_problems(idata, model, shares)
     return idata

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 
@@ -13,6 +14,13 @@ def check_order(name: str, own: Any, other: Any, of: str) -> None:
         return
     if set(own) == set(other):
         raise ValueError(f"{name} has the labels of {of} in another order. Put them in that one.")
+
+
+def state_names(states: int | None, dim: str = "state") -> list[Any] | None:
+    """Return the model's labels for the states, unless they are just the codes."""
+    model = pm.Model.get_context(error_if_none=False)
+    labels = list(model.coords.get(dim) or ()) if model else []
+    return labels if len(labels) == states and labels != list(range(len(labels))) else None
 
 
 def aligned(
@@ -38,6 +46,15 @@ def aligned(
         for dim, own in option.indexes.items():
             check_order(name, own, observed.indexes.get(dim), "observed")
         dims = dims if dims and set(dims) == set(observed.dims) else tuple(map(str, observed.dims))
+    if name == "known_states" and dims and "state" in set(option.dims) - set(dims):
+        each = [
+            aligned(name, own.drop_vars("state", errors="ignore"), observed, dims, event_ndim)
+            for own in option.transpose("state", ...)
+        ]
+        check_order(
+            name, option.indexes.get("state"), state_names(len(each)), "the coordinate `state`"
+        )
+        return np.stack(each, axis=-1)
     if not dims or not set(option.dims) <= set(dims):
         return option
     wanted = dims[: len(dims) - (event_ndim if name == "known_states" else 0)]

@@ -4,15 +4,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pmhmm.inputs.alignment import check_order
+from pmhmm.inputs.alignment import check_order, state_names
 from pmhmm.inputs.probabilities import element, first_where
 
+#: The labels of the values 0, 1, ...; for a `Joint`, those of each column that has any.
+Categories = pd.Index | dict[int, pd.Index] | None
 
-def _cells(observed: Any) -> np.ndarray:
+
+def cells_of(observed: Any) -> np.ndarray:
+    """Return an array of objects, with None where it is masked. A string is read by letter."""
     if isinstance(observed, str):
         return np.array(list(observed), object)
     if isinstance(observed, np.ma.MaskedArray):
@@ -20,15 +23,17 @@ def _cells(observed: Any) -> np.ndarray:
     return np.asarray(observed, dtype=object)
 
 
-def _stated(states: int | None) -> list[Any] | None:
-    """Return the model's labels for the states, unless they are just the codes."""
-    model = pm.Model.get_context(error_if_none=False)
-    labels = list(model.coords.get("state") or ()) if model else []
-    return labels if len(labels) == states and labels != list(range(len(labels))) else None
+def has_labels(values: Any) -> bool:
+    """Whether any of the values is a string."""
+    if values is None or isinstance(values, Variable):
+        return False
+    if getattr(getattr(values, "dtype", None), "kind", "O") in "biufmM":
+        return False
+    return any(isinstance(cell, str) for cell in cells_of(values).flat)
 
 
 def _inferred(observed: Any, stated: list[Any] | None) -> Any:
-    cells = _cells(observed)
+    cells = cells_of(observed)
     seen = pd.unique(cells[~pd.isna(cells)])
     if isinstance(getattr(observed, "dtype", None), pd.CategoricalDtype):
         return stated or observed.dtype.categories
@@ -45,7 +50,7 @@ def _inferred(observed: Any, stated: list[Any] | None) -> Any:
 def read_categories(categories: Any, observed: Any, states: int | None) -> pd.Index | None:
     """Return the labels in the order of the states, unless the data are codes already."""
     if categories is None and not (observed is None or isinstance(observed, Variable)):
-        categories = _inferred(observed, _stated(states))
+        categories = _inferred(observed, state_names(states))
     if categories is None:
         return None
     labels = pd.Index(list(categories))
@@ -54,7 +59,7 @@ def read_categories(categories: Any, observed: Any, states: int | None) -> pd.In
             f"the labels are {labels.tolist()[:20]}, but there are {states} states. "
             "Pass `categories`, with one label for each in their order."
         )
-    check_order("categories", labels, _stated(states), "the coordinate `state`")
+    check_order("categories", labels, state_names(states), "the coordinate `state`")
     if labels.tolist() == list(range(len(labels))):
         return None
     if isinstance(observed, Variable) and labels.dtype.kind in "iuf":
@@ -64,21 +69,42 @@ def read_categories(categories: Any, observed: Any, states: int | None) -> pd.In
     return labels
 
 
-def encoded(observed: Any, categories: pd.Index | None, name: str = "observed") -> Any:
+def _codes(cells: np.ndarray, labels: pd.Index) -> np.ndarray:
+    return labels.get_indexer(pd.Index(cells.ravel(), dtype=object)).reshape(cells.shape)
+
+
+def encoded(observed: Any, categories: Categories, name: str = "observed") -> Any:
     """Return the data with a code in place of each label, in the same kind of container."""
     if categories is None or observed is None or isinstance(observed, Variable):
         return observed
-    cells = _cells(observed)
-    codes = categories.get_indexer(pd.Index(cells.ravel(), dtype=object)).reshape(cells.shape)
-    if (unknown := (codes < 0) & ~pd.isna(cells)).any():
-        at = first_where(unknown)
-        raise ValueError(
-            f"{element(name, at)} is {cells[at]!r}, which is not among the categories "
-            f"{categories.tolist()[:20]}."
-        )
-    codes = np.where(codes < 0, np.nan, codes)
+    cells = cells_of(observed)
+    codes = np.where(pd.isna(cells), np.nan, cells)
+    columns: dict[Any, pd.Index] = (
+        categories if isinstance(categories, dict) else {slice(None): categories}
+    )
+    for column, labels in columns.items():
+        own, unknown = _codes(cells[..., column], labels), np.zeros(cells.shape, bool)
+        unknown[..., column] = (own < 0) & ~pd.isna(cells[..., column])
+        if unknown.any():
+            at = first_where(unknown)
+            raise ValueError(
+                f"{element(name, at)} is {cells[at]!r}, which is not among the categories "
+                f"{labels.tolist()[:20]}."
+            )
+        codes[..., column] = np.where(own < 0, np.nan, own)
+    codes = codes.astype(float)
     if isinstance(observed, xr.DataArray):
         return observed.copy(data=codes)
     if isinstance(observed, pd.Series | pd.DataFrame):
         return type(observed)(codes, *observed.axes)
     return codes
+
+
+def decoded(codes: np.ndarray, categories: pd.Index | dict[int, pd.Index]) -> np.ndarray:
+    """Return the label of each code. In a `Joint`'s other columns that is an empty string."""
+    if not isinstance(categories, dict):
+        return np.array(categories.tolist())[codes]
+    labels = np.full(codes.shape, "", object)
+    for column, own in categories.items():
+        labels[..., column] = decoded(codes[..., column].astype(int), own.astype(str))
+    return labels.astype(str)

@@ -1,4 +1,4 @@
-"""`censored=` and `known_states=`: what is known of a row besides its value."""
+"""`censored=`: an interval in the place of a value."""
 
 from typing import Any
 
@@ -13,7 +13,8 @@ from pmhmm.inputs.trial_values import current_value, trial_values
 from pmhmm.ops.graphs.layout import Tensor
 
 
-def _with_nan(value: Any, name: str) -> Tensor:
+def with_nan(value: Any, name: str) -> Tensor:
+    """Return floats, with NaN for any kind of gap."""
     if isinstance(value, Variable):
         return pt.as_tensor(value).astype("float64")
     try:
@@ -23,33 +24,13 @@ def _with_nan(value: Any, name: str) -> Tensor:
     return pt.constant(np.where(gaps, np.nan, values))
 
 
-def read_known_states(known_states: Any, count: int | None) -> Tensor:
-    """Return integers, -1 where the state is not known."""
-    states = _with_nan(known_states, "known_states")
-    if states.ndim == 0:
-        raise ValueError("known_states is one number, but needs one per step, -1 where unknown.")
-    for values in trial_values(states):
-        fine = np.isnan(values) | (
-            (values % 1 == 0) & (values >= -1) & (values < (count or np.inf))
-        )
-        if not fine.all():
-            at = first_where(~fine)
-            raise ValueError(
-                f"{element('known_states', at)} is {values[at]:g}, but states count from 0"
-                f"{f' to {count - 1}' if count else ''}. Mark an unknown one with -1 or NaN."
-            )
-    if isinstance(states, pt.TensorConstant):
-        return pt.constant(np.nan_to_num(states.data, nan=-1).astype("int64"))
-    return pt.switch(pt.isnan(states), -1, states).astype("int64")
-
-
 def read_censored(censored: Any, support: Support) -> dict[str, Tensor]:
     """Return the two bounds, each with a last axis for the channel if the data have one."""
     if not isinstance(censored, tuple | list) or len(censored) != 2:
         raise TypeError("censored must be a pair (lower, upper), NaN where a value is exact.")
     if support.event_ndim and not (support.pieces and support.is_by_number):
         raise ValueError("censored needs single numbers, or a `Joint` of them; not vectors.")
-    bounds = [_with_nan(bound, f"censored[{n}]") for n, bound in enumerate(censored)]
+    bounds = [with_nan(bound, f"censored[{n}]") for n, bound in enumerate(censored)]
     for lower, upper in zip(*map(trial_values, bounds), strict=False):
         try:
             lower, upper = np.broadcast_arrays(lower, upper)

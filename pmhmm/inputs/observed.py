@@ -19,7 +19,10 @@ from pmhmm.ops.graphs.layout import Tensor, joined, lengths
 
 GAP = np.iinfo("int64").min
 NONE_MISSING = pt.constant(np.zeros(1, "bool"))
-_PARTLY_MISSING = "This emission sums out whole observations only: mark all of it as missing."
+_PARTLY_MISSING = (
+    "This emission sums out whole observations only: mark all of it as missing. `pm.MvNormal`, "
+    "`pm.MvStudentT` and `Joint` can take a part."
+)
 
 
 class Piece(NamedTuple):
@@ -44,6 +47,13 @@ class Support(NamedTuple):
     event_ndim: int
     counts: bool  # never negative
     pieces: tuple[Piece, ...] = ()  # of a `Joint`
+    circular: bool = False  # an angle
+    has_marginals: bool = False  # a vector of which any part has a known distribution
+
+    @property
+    def misses_cells(self) -> bool:
+        """Whether a part of an observation may be missing. Then `missing` has an axis for it."""
+        return self.has_marginals or bool(self.pieces)
 
     @property
     def is_by_number(self) -> bool:
@@ -55,7 +65,7 @@ class Support(NamedTuple):
         )
 
     def by_column(self, quality: str) -> np.ndarray:
-        """Return `discrete` or `counts` for each column of a `Joint`, or else for all."""
+        """Return `discrete`, `counts` or `circular` for each column of a `Joint`, or for all."""
         each = [getattr(p.support, quality) for p in self.pieces for _ in range(p.count)]
         return np.array(each or getattr(self, quality))
 
@@ -91,7 +101,7 @@ def numbers_and_gaps(observed: Any) -> tuple[np.ndarray, np.ndarray]:
         ) from error
     raise TypeError(
         f"observed must hold numbers, but holds values of type {values.dtype}. "
-        "Code categories as 0, 1, 2 and so on."
+        "Labels need a `pm.Categorical` emission. Otherwise convert them, as by `pd.to_numeric`."
     )
 
 
@@ -118,7 +128,8 @@ def _check(values: np.ndarray, gaps: np.ndarray, flagged: np.ndarray, support: S
     _refuse(values, whole & (np.abs(values) >= 2.0**63), "That is too large for a count.")
     _refuse(values, counts & (values < 0), "Counts cannot be negative; mark a gap with NaN.")
     for own, kind in [(p.of(present), p.support) for p in support.pieces] or [(present, support)]:
-        if (partly := own.any(axis=kind.event_axes) & ~own.all(axis=kind.event_axes)).any():
+        partly = own.any(axis=kind.event_axes) & ~own.all(axis=kind.event_axes)
+        if partly.any() and not kind.has_marginals:
             at = element("observed", first_where(partly))
             raise ValueError(f"{at} is partly missing. {_PARTLY_MISSING}")
 
@@ -142,8 +153,8 @@ def read_missing(missing: Any) -> Tensor:
 
 
 def per_observation(missing: Tensor, data_ndim: int, support: Support) -> Tensor:
-    """Return `missing` for whole observations, (..., T), or for a `Joint`'s cells, (..., T, C)."""
-    if support.pieces:
+    """Return `missing` for whole observations, (..., T), or if it can be for cells, (..., T, C)."""
+    if support.misses_cells:
         return missing if missing.ndim == data_ndim + 1 else missing[..., None]
     if not support.event_ndim or missing.ndim != data_ndim + support.event_ndim:
         return missing
@@ -222,7 +233,7 @@ def read_observed(
     if values.ndim <= support.event_ndim:
         raise ValueError(f"observed has shape {values.shape}, which leaves no axis for time.")
     rows = per_observation(missing, values.ndim - support.event_ndim, support)
-    flags = rows if support.pieces else pt.shape_padright(rows, support.event_ndim)
+    flags = rows if support.misses_cells else pt.shape_padright(rows, support.event_ndim)
     try:
         flagged = np.broadcast_to(next(iter(trial_values(flags)), False), values.shape)
     except ValueError:
@@ -257,7 +268,12 @@ def columns_of(value: Tensor, missing: Tensor, support: Support) -> list[tuple[T
     """Return the data and `missing` for each piece of a `Joint`."""
     value = pt.specify_shape(value, (*value.type.shape[:-1], sum(p.count for p in support.pieces)))
     return [
-        (piece.of(value), piece.of(missing).all(axis=piece.support.event_axes))
+        (
+            piece.of(value),
+            piece.of(missing).all(
+                axis=() if piece.support.has_marginals else piece.support.event_axes
+            ),
+        )
         for piece in support.pieces
     ]
 
@@ -270,9 +286,9 @@ def _by_column(value: Tensor, missing: Tensor, support: Support) -> tuple[Tensor
         values, absent = fill_gaps(own, flags, piece.support)
         values = values if values.ndim == value.ndim else values[..., None]
         filled.append(values.astype("float64"))
-        gaps.append(
-            pt.broadcast_to(absent if piece.is_block else absent[..., None], lengths(values))
-        )
+        absent = absent if piece.is_block else absent[..., None]
+        absent = cell_gaps(own, flags, piece.support) if piece.support.has_marginals else absent
+        gaps.append(pt.broadcast_to(absent, lengths(values)))
     return joined(filled), joined(gaps)
 
 
@@ -280,6 +296,8 @@ def cell_gaps(value: Tensor, missing: Tensor, support: Support) -> Tensor:
     """Say which numbers are missing. It has as many axes as the data."""
     if support.pieces:
         return _by_column(value, missing, support)[1]
+    if support.has_marginals:
+        return pt.isnan(value) | missing
     return pt.shape_padright(fill_gaps(value, missing, support)[1], support.event_ndim)
 
 
@@ -289,7 +307,8 @@ def _is_complete(value: Tensor, missing: Tensor, support: Support) -> bool:
         isinstance(value, Constant) and isinstance(missing, Constant) and missing.data.size == 1
     ):
         return False
-    is_ready = value.dtype == support.dtype and missing.ndim <= value.ndim - support.event_ndim
+    outer = value.ndim - support.event_ndim + support.has_marginals
+    is_ready = value.dtype == support.dtype and missing.ndim <= outer
     return is_ready and not (
         missing.data.any() or (pd.isna(value.data) | (value.data == GAP)).any()
     )
@@ -304,8 +323,13 @@ def fill_gaps(value: Tensor, missing: Tensor, support: Support) -> tuple[Tensor,
         filled, cells = _by_column(value, missing, support)
         return filled, cells.all(axis=-1)
     if _is_complete(value, missing, support):
-        outer = value.type.shape[: value.ndim - support.event_ndim]
-        return value, pt.constant(np.broadcast_to(missing.data, outer).copy())
+        return value, pt.constant(
+            np.zeros(value.type.shape[: value.ndim - support.event_ndim], bool)
+        )
+    if support.has_marginals:
+        cells, rows = cell_gaps(value, missing, support), tuple(range(value.ndim - 1))
+        means = pt.switch(cells, 0, value).sum(axis=rows) / pt.maximum((~cells).sum(axis=rows), 1)
+        return pt.switch(cells, means, value).astype(support.dtype), cells.all(axis=-1)
     value = as_emitted(value, pt.shape_padright(missing, support.event_ndim), support)
     cells = pt.eq(value, GAP) if support.discrete else pt.isnan(value)
     gaps = cells.all(axis=support.event_axes) | missing

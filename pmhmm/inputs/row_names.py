@@ -19,7 +19,7 @@ class RowNames(NamedTuple):
     def element(self, name: str, row: tuple[int, ...], channel: tuple[int, ...] = ()) -> str:
         """Write, for example, `observed[3] (series elk-2, 2004-01-31)`."""
         labels = [] if self.series is None else [f"series {self.series[row[-1]]}"]
-        for index, place in zip(self.axes, row[len(row) - len(self.axes) :], strict=False):
+        for index, place in reversed(list(zip(self.axes[::-1], row[::-1], strict=False))):
             if index is not None and not index.equals(pd.RangeIndex(len(index))):
                 labels.append(label_text(index[place]))
         return element(name, (*row, *channel)) + (f" ({', '.join(labels)})" if labels else "")

@@ -25,6 +25,7 @@ class Argument:
     unit: str = "value"
     timed: bool = True
     remark: str = ""
+    ahead: bool = False  # whether a row's value is for the move out of it, and not into it
 
     @property
     def against_data(self) -> Shape:

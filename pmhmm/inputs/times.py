@@ -27,11 +27,17 @@ def as_times(value: Any) -> np.ndarray:
     return array
 
 
-def _in_units(durations: Any, unit: Any) -> Any:
+def in_units(durations: Any, unit: Any) -> Any:
+    """Return timedeltas as numbers of that unit, and numbers as they are."""
     if isinstance(durations, Variable) or durations.dtype.kind != "m":
         if unit is not None:
             raise ValueError(f"unit is {unit!r}, but applies only to timestamps and timedeltas.")
         return durations
+    return durations / unit_length(unit).to_timedelta64()
+
+
+def unit_length(unit: Any) -> pd.Timedelta:
+    """Read `unit=`."""
     length: Any = pd.NaT
     if isinstance(unit, str | timedelta | np.timedelta64 | None):
         spelled: Any = f"1{unit}" if isinstance(unit, str) and unit.isalpha() else unit
@@ -41,7 +47,7 @@ def _in_units(durations: Any, unit: Any) -> Any:
         raise ValueError(
             f"unit is {unit!r}, but must be a fixed, positive duration such as 'h' or '365.25D'."
         )
-    return durations / length.to_timedelta64()
+    return length
 
 
 def read_labels(series: Any, steps: int | None) -> Tensor:
@@ -78,7 +84,7 @@ def gaps_between(times: Any, unit: Any, series: Any) -> np.ndarray:
     # Whole numbers are subtracted before they are rounded, and must be able to go below 0.
     steps = np.diff(times.astype("int64") if times.dtype.kind in "iu" else times)
     gaps = np.ones(times.shape)
-    gaps[..., 1:] = _in_units(steps, unit)
+    gaps[..., 1:] = in_units(steps, unit)
     if series is not None:
         codes = current_value(read_labels(series, times.shape[-1]))
         gaps[..., 1:][..., codes[1:] != codes[:-1]] = 1.0
@@ -94,6 +100,6 @@ def gaps_between(times: Any, unit: Any, series: Any) -> np.ndarray:
 def read_gaps(dt: Any, unit: Any, series: Any) -> Any:
     """Return gaps as numbers. Timestamps cannot be gaps, so they are read as times."""
     if isinstance(dt, Variable):
-        return _in_units(dt, unit)
+        return in_units(dt, unit)
     array = as_times(dt)
-    return gaps_between(array, unit, series) if array.dtype.kind == "M" else _in_units(array, unit)
+    return gaps_between(array, unit, series) if array.dtype.kind == "M" else in_units(array, unit)

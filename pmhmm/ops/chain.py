@@ -79,6 +79,8 @@ class Chain:
     shared: tuple[Tensor, Tensor] | None = None
     # The user's own lookup, if `shared` was found by looking through it.
     lookup: Lookup | None = None
+    # Each chain starts so many rows later, (..., S). Those rows join any that `lead`.
+    entries: Tensor | None = None
 
     def data_shape(self, *shapes: Shape) -> Shape:
         """Broadcast the shapes, each (..., T), against the chain's own."""
@@ -92,9 +94,21 @@ class Chain:
         init = pt.broadcast_to(self.init, (*per_series, lengths(self.init)[-1]))
         starts = positions((*batch, 1), (False,) * len(batch) + (True,)) * steps + self.starts
         init, starts = flatten_leading(init, 1), starts.ravel()
-        if self.lead:
+        if self.entries is not None:
+            late, owners, is_modelled = self._pieces(shape)
+            init, starts = (
+                init[owners],
+                starts[owners] + pt.switch(is_modelled, late[owners], -self.lead),
+            )
+        elif self.lead:
             init, starts = init.repeat(2, axis=0), (starts[:, None] - [self.lead, 0]).ravel()
         return Panel(table, which.ravel(), init, starts)
+
+    def _pieces(self, shape: Shape) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each series' entry; and for each in the panel, whose it is and if it has data."""
+        late = pt.broadcast_to(self.entries, (*shape[:-1], *lengths(self.starts))).ravel()
+        pieces = pt.flatnonzero(pt.stack([late + self.lead > 0, late >= 0], axis=1))
+        return late, pieces // 2, pieces % 2
 
     def _moves(self, shape: Shape, per_series: Shape) -> tuple[Tensor, Tensor]:
         message = "A P that varies needs one matrix for each step and series of the data."
@@ -108,7 +122,8 @@ class Chain:
         fits = [pt.eq(own, wanted) for own, wanted, repeats in sizes if not repeats]
         table = require(table, fits, message) if fits else table
         each = (*per_series[:-1], per_series[-1] * (2 if self.lead else 1))
-        which = pt.broadcast_to(positions(shape, repeated), each if repeated[-1] else shape)
+        is_by_series = repeated[-1] and self.entries is None
+        which = pt.broadcast_to(positions(shape, repeated), each if is_by_series else shape)
         return flatten_leading(table, 1), which
 
     def densities(self, log_emission: Tensor, shape: Shape) -> Tensor:
@@ -127,6 +142,9 @@ class Chain:
             panel = self.as_written().panel(shape)
             written = Likelihood(self.structure)(densities, *panel, NO_WEIGHTS)
             by_series = self.lookup.shortcut(written, by_series)
+        if self.entries is not None:
+            late, owners, _ = self._pieces(shape)
+            by_series = pt.zeros(late.shape, by_series.dtype)[owners].inc(by_series)
         logp = by_series.reshape((*shape[:-1], -1)).sum(axis=-1)
         return with_parameter_checks(logp.astype(config.floatX), self.rules, is_logp=True)
 

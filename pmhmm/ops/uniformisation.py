@@ -7,9 +7,12 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
 from pmhmm.kernels.numerics import uniformisation as kernels
+from pmhmm.kernels.numerics import uniformisation_in_lanes as in_lanes
 from pmhmm.ops.base.kernel_op import KernelOp
 from pmhmm.ops.base.second_order import derivative_along
 from pmhmm.ops.graphs.layout import Tensor, broadcast, expanded, flatten_leading, lengths
+
+_MOST_IN_LANES = 16  # states; more fill the registers by themselves
 
 
 class Exponentials(KernelOp):
@@ -49,6 +52,21 @@ class ExponentialsGradient(KernelOp):
         return derivative_along(at, points, cotangents, [*map(abs, points)])
 
 
+class ExponentialsInLanes(Exponentials):
+    """The same, for gaps that do not share a generator."""
+
+    kernel = in_lanes.exponentials_in_lanes
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
+        return ExponentialsInLanesGradient()(*inputs, cotangents[0])
+
+
+class ExponentialsInLanesGradient(ExponentialsGradient):
+    """Its gradient."""
+
+    kernel = in_lanes.exponentials_in_lanes_gradient
+
+
 def exponentials(Q: Tensor, dt: Tensor) -> Tensor:
     """Return exp(Q dt), unchecked; NaN if impossible. (..., K, K) and (...) to (..., K, K)."""
     core, outer = lengths(Q)[-2:], broadcast(lengths(dt), lengths(Q)[:-2])
@@ -57,4 +75,6 @@ def exponentials(Q: Tensor, dt: Tensor) -> Tensor:
     own = max((axis + 1 for axis in range(len(outer)) if Q.type.shape[axis] != 1), default=0)
     Q = expanded(Q, (*outer[:own], *(1,) * (len(outer) - own), *core))
     dt = expanded(dt, outer).reshape((prod(outer[:own]), prod(outer[own:])))
-    return Exponentials()(flatten_leading(Q, 2), dt).reshape((*outer, *core))
+    is_small = (Q.type.shape[-1] or 0) <= _MOST_IN_LANES
+    op = ExponentialsInLanes if is_small and 0 < own == len(outer) else Exponentials
+    return op()(flatten_leading(Q, 2), dt).reshape((*outer, *core))

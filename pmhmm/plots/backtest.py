@@ -1,6 +1,6 @@
 """The picture of a backtest."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pymc as pm
@@ -29,6 +29,7 @@ def plot_backtest(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> Any:
     """Draw the tested rows over their value at risk, and mark the exceptions.
@@ -45,7 +46,7 @@ def plot_backtest(
         The series to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
     analysis = analyse("plot_backtest", idata, source)
     fit = analysis.fit
     one, rows = OneSeries.of(fit, select), rows_from(fit, start)

@@ -89,6 +89,34 @@ def draw_fan(ax: Any, times: np.ndarray, widths: np.ndarray, quantiles: np.ndarr
             ax.fill_between(times, quantiles[n], quantiles[-1 - n], linewidth=0, **style)
 
 
+def draw_band(
+    ax: Any, x: np.ndarray, draws: np.ndarray, colour: Any, label: str | None, level: float = 0.9
+) -> None:
+    """Draw the median of some curves, (draws, points), within their pointwise credible band."""
+    low, middle, high = np.quantile(draws, tails_of([level])[1], axis=0)
+    ax.plot(x, middle, color=colour, label=label)
+    ax.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
+
+
+def panels(ax: Any, count: int) -> np.ndarray:
+    """Return `ax`, or that many new axes in rows of up to four."""
+    if ax is not None:
+        if np.size(ax) != count:
+            raise ValueError(f"ax has {np.size(ax)} axes, but this picture has {count} panels.")
+        return np.ravel(ax)
+    import matplotlib.pyplot as plt
+
+    rows = -(-count // 4)
+    columns = -(-count // rows)
+    size = (min(3.2 * columns, 10), 3.1 * rows)
+    figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained")
+    for spare in np.ravel(axes)[count:]:
+        spare.remove()
+    for each in figure.axes:
+        each.spines[["top", "right"]].set_visible(False)
+    return np.ravel(axes)[:count]
+
+
 def drawable(times: Any) -> np.ndarray:
     """Return time labels that matplotlib can place: numbers or dates, or else row numbers."""
     index = pd.Index(times)
@@ -146,6 +174,16 @@ class OneSeries(NamedTuple):
         )
 
     @property
+    def channel(self) -> tuple[int, ...]:
+        """Its place in one observation."""
+        return tuple(self.places[dim] for dim in self.fit.event_axes.dims)
+
+    def has(self, quality: str) -> bool:
+        """Whether its channel is `discrete`, `counts` or `circular`."""
+        flags = self.fit.support.by_column(quality)
+        return bool(flags[self.channel] if flags.ndim else flags)
+
+    @property
     def times(self) -> np.ndarray:
         """Its time labels."""
         return drawable(self.fit.times[self.rows])
@@ -156,6 +194,21 @@ class OneSeries(NamedTuple):
         fit = self.fit
         marked = np.where(fit.inexact, np.nan, fit.observations.values)
         return self.cut(fit.labelled(marked, fit.axes + fit.event_axes, fit.name, False)).values
+
+
+def label_values(one: OneSeries, axis: Any) -> None:
+    """Name the values along a matplotlib axis: categories by label, and angles in parts of π."""
+    labels = one.fit.labels.categories
+    labels = labels.get(one.channel[0]) if isinstance(labels, dict) else labels
+    if labels is not None:
+        axis.set_ticks(range(len(labels)), map(str, labels))
+    elif one.has("circular"):
+        low, high = axis.get_view_interval()
+        turns = [n for n in range(-4, 5) if low <= n * np.pi / 2 <= high]
+        names = ["0", "π/2", "π", "3π/2", "2π"]
+        axis.set_ticks(
+            np.multiply(turns, np.pi / 2), ["−" * (n < 0) + names[abs(n)] for n in turns]
+        )
 
 
 def over_draws(fit: Fit, array: xr.DataArray) -> np.ndarray:

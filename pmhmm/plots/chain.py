@@ -1,6 +1,6 @@
 """Pictures of the hidden chain."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,9 +35,12 @@ def plot_transitions(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> Any:
     """Draw the transition matrix's posterior mean and sd. One that varies is averaged over time.
+
+    In continuous time it is the matrix for one unit of time.
 
     Parameters
     ----------
@@ -46,7 +49,7 @@ def plot_transitions(
         The series to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
     analysis = analyse("plot_transitions", idata, source, for_data=False)
     fit = analysis.fit
     one, chain = OneSeries.of(fit, select), long_run_of(analysis)
@@ -80,6 +83,24 @@ def plot_transitions(
     return ax
 
 
+def _draw_stays_in_time(chain: LongRun, means: np.ndarray, longest: float | None, ax: Any) -> Any:
+    """Draw the share of stays that last beyond each time, from mean stays (draws, cases, K)."""
+    typical, ax = np.median(means, axis=(0, 1)), canvas.new_axes(ax, (7, 3.8))
+    times = np.linspace(0, longest or 3 * typical[np.isfinite(typical)].max(initial=1e-9), 60)
+    means = means[:: max(len(means) // 200, 1), :: max(means.shape[1] // 200, 1)]
+    styles = zip(
+        canvas.state_colours(chain.count), canvas.state_names(chain.state_axis), strict=True
+    )
+    for k, (colour, name) in enumerate(styles):
+        if np.isfinite(typical[k]):
+            canvas.draw_band(
+                ax, times, np.exp(-times / means[:, :, k, None]).mean(axis=1), colour, name
+            )
+    ax.set(xlabel="length of stay", ylabel="probability of a longer one")
+    canvas.legend_above(ax)
+    return ax
+
+
 @public
 def plot_dwell(
     idata: Any,
@@ -92,11 +113,13 @@ def plot_dwell(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> Any:
     """Draw each state's dwell law and its 90% band, against the geometric law of the same mean.
 
-    A law that varies in time is averaged over it.
+    A law that varies in time is averaged over it. In continuous time every law is exponential, and
+    its survival function is drawn.
 
     Parameters
     ----------
@@ -107,13 +130,15 @@ def plot_dwell(
         The series to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
     analysis = analyse("plot_dwell", idata, source, for_data=False)
     fit = analysis.fit
     one, chain = OneSeries.of(fit, select), long_run_of(analysis)
     stays = canvas.over_draws(fit, one.cut(stay_lengths(chain, None)))
     count = _states_in_use(analysis, chain)
     means = np.median(stays.reshape(-1, chain.count), axis=0)[:count]
+    if chain.is_in_time:
+        return _draw_stays_in_time(chain, stays.reshape(len(stays), -1, count), longest, ax)
     longest = int(np.clip(3 * means.max(), 10, 200)) if longest is None else longest
     laws = canvas.over_draws(fit, one.cut(stay_lengths(chain, longest)))
     laws = laws.reshape(len(laws), -1, chain.count, longest).mean(axis=1)

@@ -1,12 +1,13 @@
 """Pictures that hold the model against the data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import scipy
 
+from pmhmm.angles.circular import mean_direction
 from pmhmm.plots import canvas
 from pmhmm.plots.canvas import OneSeries, Select
 from pmhmm.posterior.binding.arguments import Source, positive, public
@@ -64,6 +65,7 @@ def plot_emissions(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> Any:
     """Draw each state's density, weighted by its share of the data, over their histogram.
@@ -79,7 +81,7 @@ def plot_emissions(
         The series and channel to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
     analysis = analyse("plot_emissions", idata, source)
     fit = analysis.fit
     if not fit.support.is_by_number:
@@ -88,22 +90,27 @@ def plot_emissions(
     values = one.values[~np.isnan(one.values)]
     low, high, margin = values.min(), values.max(), 0.05 * np.ptp(values)
     grid = np.linspace(low - margin, high + margin, _MOST_POINTS)
-    channel = tuple(one.places[dim] for dim in fit.event_axes.dims)
-    discrete, counts = (fit.support.by_column(name)[channel] for name in ("discrete", "counts"))
-    if discrete:
-        grid = np.unique(np.round(grid.clip(min=0) if counts else grid))
+    if one.has("circular"):
+        grid = np.linspace(-np.pi, np.pi, _MOST_POINTS)
+        bins = np.histogram_bin_edges(values, bins, (-np.pi, np.pi))
+    if discrete := one.has("discrete"):
+        grid = np.unique(np.round(grid.clip(min=0) if one.has("counts") else grid))
         if isinstance(bins, str) and high - low <= 60:
             bins = np.arange(low - 0.5, high + 1)
-    densities, ax = _weighted_densities(one, grid), canvas.new_axes(ax, (7, 3.8))
+    densities, ax = (
+        analysis.states.named(_weighted_densities(one, grid)),
+        canvas.new_axes(ax, (7, 3.8)),
+    )
     ax.hist(values, bins, density=True, color="#DDDDDD", edgecolor="white", label="data")
     styles = zip(
-        canvas.state_colours(fit.states), canvas.state_names(analysis.states.axis), strict=True
+        canvas.state_colours(len(densities)), canvas.state_names(analysis.states.axis), strict=True
     )
     for k, (colour, name) in enumerate(styles if analysis.states.are_regimes else ()):
         marker = canvas.state_marker(k) if discrete and len(grid) < 70 else None
         ax.plot(grid, densities[k], color=colour, marker=marker, markersize=4, label=name)
     ax.plot(grid, densities.sum(axis=0), "--", color=canvas.DATA, linewidth=1, label="total")
     ax.set(xlabel=fit.name, ylabel="probability" if discrete else "density")
+    canvas.label_values(one, ax.xaxis)
     canvas.legend_above(ax)
     return ax
 
@@ -131,6 +138,7 @@ def plot_residuals(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> Any:
     """Draw the pseudo-residuals' normal QQ plot and autocorrelations, with pointwise 95% bands.
@@ -146,7 +154,9 @@ def plot_residuals(
     random_seed : int or Generator, optional
     ax : two matplotlib Axes, optional
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(
+        model, var_name, observed, data, series, progressbar, fresh, random_seed, is_averaged=True
+    )
     if ax is not None and np.size(ax) != 2:
         raise ValueError("ax must be two axes, for the QQ plot and the autocorrelations.")
     analysis = analyse("plot_residuals", idata, source)
@@ -158,6 +168,11 @@ def plot_residuals(
     )
     scores = np.where(np.isinf(scores), np.sign(scores) * 8.3, scores)  # where a cdf rounds to 1
     ranked = np.sort(scores[~np.isnan(scores)])
+    if len(ranked) < 2:
+        raise ValueError(
+            "that series and channel have no residuals, as they are missing or their emission has "
+            "no cdf. Choose others by `select`."
+        )
     ranks = np.arange(1, len(ranked) + 1)
     low, middle, high = scipy.stats.norm.ppf(
         scipy.stats.beta.ppf([[0.025], [0.5], [0.975]], ranks, ranks[::-1])
@@ -186,6 +201,7 @@ def plot_acf(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> Any:
     """Draw the model's autocorrelations, with their 90% posterior band, against the sample's.
@@ -198,14 +214,15 @@ def plot_acf(
         The series and channel to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
     analysis = analyse("plot_acf", idata, source, for_data=False)
     fit = analysis.fit
     one, at = OneSeries.of(fit, select), np.arange(1, positive("lags", lags) + 1)
     implied = canvas.over_draws(fit, one.cut(correlations(analysis, at.tolist(), partial=False)))
     low, middle, high = np.quantile(implied, [0.05, 0.5, 0.95], axis=0)
     ax = canvas.new_axes(ax, (7, 3.6))
-    _draw_sample_acf(ax, one.values, min(lags, len(one.values) - 1), "sample")
+    values = np.sin(one.values - mean_direction(one.values)) if one.has("circular") else one.values
+    _draw_sample_acf(ax, values, min(lags, len(one.values) - 1), "sample")
     ax.plot(at, middle, color=canvas.MODEL, label="model")
     ax.fill_between(at, low, high, color=canvas.MODEL, alpha=0.2, linewidth=0, label="90%")
     canvas.legend_above(ax)

@@ -49,6 +49,7 @@ def plot_volatility(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> Any:
     """Draw `volatility` and its credible bands, over each observation's distance from their median.
@@ -63,7 +64,7 @@ def plot_volatility(
         The series to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
     analysis = analyse("plot_volatility", idata, source)
     one = OneSeries.of(analysis.fit, select)
     ax = draw_bands(analysis, one, volatility_of, kind, levels, ax)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pmhmm.angles.circular import mean_direction, wrap
 from pmhmm.plots import canvas
 from pmhmm.plots.canvas import OneSeries, Select
 from pmhmm.plots.continuous_state import draw_bands
@@ -31,6 +32,7 @@ def plot_states(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> Any:
     """Draw the series coloured by its most probable state, over a band of state probabilities.
@@ -45,7 +47,7 @@ def plot_states(
         The series and channel to draw, by dim and label. The default is the first.
     ax : matplotlib Axes, optional
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
     analysis = analyse("plot_states", idata, source)
     fit = analysis.fit
     one = OneSeries.of(fit, select)
@@ -58,7 +60,7 @@ def plot_states(
     times, values, ax = one.times, one.values, canvas.new_axes(ax)
     ax.plot(times, values, color="#BBBBBB", linewidth=0.8, zorder=1)
     size, tops = np.clip(2500 / len(times), 2, 24), _BAND_HEIGHT * weights.cumsum(axis=1)
-    shown = analysis.states.worth_drawing(fit.states, lambda: weights)
+    shown = analysis.states.worth_drawing(analysis.states.count, lambda: weights)
     styles = zip(
         canvas.state_colours(shown), canvas.state_names(analysis.states.axis), strict=False
     )
@@ -72,6 +74,7 @@ def plot_states(
         ax.fill_between(times, bottom, tops[:, k], color=colour, **band)
     low, high = ax.get_ylim()
     ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
+    canvas.label_values(one, ax.yaxis)
     ax.set_ylim(high - (high - low) / (1 - _BAND_HEIGHT - 0.02), high)
     ax.annotate(
         "Pr(state)",
@@ -95,6 +98,7 @@ def plot_forecast(
     idata: Any,
     steps: int = 10,
     *,
+    times: Any = None,
     levels: Sequence[float] = (0.5, 0.9),
     history: int | None = None,
     select: Select = None,
@@ -105,6 +109,7 @@ def plot_forecast(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> Any:
     """Draw the end of the series, and a fan of forecast intervals around the median.
@@ -115,6 +120,8 @@ def plot_forecast(
     ----------
     idata : ArviZ result, posterior Dataset or dict
     steps : int, default 10
+    times : list, optional
+        In place of `steps`, as in `forecast`.
     levels : list of float, default (0.5, 0.9)
         The probability in each interval.
     history : int, optional
@@ -124,20 +131,29 @@ def plot_forecast(
     random_seed : int or Generator, optional
     ax : matplotlib Axes, optional
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(
+        model, var_name, observed, data, series, progressbar, fresh, random_seed, is_averaged=True
+    )
     widths, tails = canvas.tails_of(levels)
-    analysis, forecaster = forecaster_of("plot_forecast", idata, steps, source)
-    fit, future = analysis.fit, forecaster.future
+    analysis, forecaster = forecaster_of(
+        "plot_forecast", idata, steps if times is None else None, times, source
+    )
+    fit, future, steps = analysis.fit, forecaster.future, forecaster.future.steps
     one = OneSeries.of(fit, select)
-    if fit.parts.emission.has_cdf and forecaster.has_quick_laws:
+    if fit.parts.emission.has_cdf and (forecaster.has_quick_laws or len(fit.draws) == 1):
         quantiles = one.cut(quantiles_of(forecaster.laws(), tails), is_future=True).values
     elif len(fit.draws) > 1:
         paths = one.cut(draw_paths(analysis, forecaster, random_seed)[fit.name], is_future=True)
-        quantiles = np.quantile(canvas.over_draws(fit, paths), tails, axis=0)
+        values = canvas.over_draws(fit, paths)
+        values = wrap(values, mean_direction(values, 0)) if one.has("circular") else values
+        quantiles = np.quantile(values, tails, axis=0)
     else:
         raise ValueError("this forecast has no exact cdf, so a fan needs many draws.")
 
-    name, past = fit.times.name, one.times
+    name, past, values = fit.times.name, one.times, one.values
+    if one.has("circular"):  # so that the fan does not tear at ±π
+        middle = np.unwrap(quantiles[len(widths)])
+        quantiles, values = wrap(quantiles, middle), wrap(values, middle[0])
     labels = future.axes.coords.get(name)
     if labels is None or name == "step":
         name, past = "time", np.arange(len(past))
@@ -145,10 +161,11 @@ def plot_forecast(
     else:
         ahead = canvas.drawable(labels[1].reshape(-1, steps)[one.places.get("series", 0)])
     shown, ax = slice(-(history or max(50, 5 * steps)), None), canvas.new_axes(ax)
-    ax.plot(past[shown], one.values[shown], ".-", color=canvas.DATA, linewidth=0.8, label="data")
+    ax.plot(past[shown], values[shown], ".-", color=canvas.DATA, linewidth=0.8, label="data")
     ax.plot(ahead, quantiles[len(widths)], ".-", color=canvas.MODEL, label="median")
     canvas.draw_fan(ax, ahead, widths, quantiles)
     ax.set_ylabel(fit.name)
+    canvas.label_values(one, ax.yaxis)
     canvas.label_time(ax, ahead, name)
     canvas.legend_above(ax)
     return ax

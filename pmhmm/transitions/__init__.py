@@ -1,7 +1,7 @@
 """Building blocks for transition matrices."""
 
 from pmhmm.transitions.constrained import dar, reversible
-from pmhmm.transitions.continuous import continuous_time, gaps
+from pmhmm.transitions.continuous import continuous_time, gaps, generator
 from pmhmm.transitions.logits import from_logits
 from pmhmm.transitions.long_run import periodic_stationary, stationary
 from pmhmm.transitions.memory import memory_states, mtd, with_memory
@@ -11,6 +11,7 @@ __all__ = [
     "dar",
     "from_logits",
     "gaps",
+    "generator",
     "memory_states",
     "mtd",
     "periodic_stationary",

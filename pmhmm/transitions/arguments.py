@@ -37,9 +37,13 @@ def entry_rule(
     return Rule(holds(tensor), rule)
 
 
-def non_negative(tensor: Tensor, name: str, where: str = "") -> Rule:
+def non_negative(
+    tensor: Tensor, name: str, where: str = "", padded_core: int | None = None
+) -> Rule:
     """The rule for rates, gaps and weights."""
-    return entry_rule(tensor, name, lambda x: (x >= 0) & (x < np.inf), f"0 <= {name} < inf{where}")
+    return entry_rule(
+        tensor, name, lambda x: (x >= 0) & (x < np.inf), f"0 <= {name} < inf{where}", padded_core
+    )
 
 
 def simplex(value: Any, name: str, each: str) -> tuple[Tensor, list[Rule]]:

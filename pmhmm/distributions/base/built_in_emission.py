@@ -5,10 +5,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.distribution import Data, HiddenStateDistribution, steps_in
+from pmhmm.distributions.base.distribution import (
+    Data,
+    HiddenStateDistribution,
+    state_options,
+    steps_in,
+)
 from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.parts import Dynamics, Parameters, Parts
-from pmhmm.inputs.evidence import read_known_states
 from pmhmm.inputs.observed import read_missing
 from pmhmm.inputs.probabilities import first_where
 from pmhmm.inputs.row_names import RowNames
@@ -20,7 +24,7 @@ from pmhmm.ops.graphs.layout import Tensor
 def _support_of(parts: Parts) -> str:
     if "n" in parts.parameters:
         return ", 0 to n"
-    if "P" in parts.parameters:
+    if parts.parameters.keys() & {"P", "Q"}:
         cure = "If yours count from 1, pass `y - 1` or name them in `categories`"
         return f", the states 0 to {parts.states - 1}. {cure}"
     return " given the values before it" * (parts.dynamics.states == 1)
@@ -64,7 +68,7 @@ class BuiltInEmissionDistribution(HiddenStateDistribution):
     ) -> Tensor:
         """Return the variable, whose likelihood is `conditioned` on that many first values."""
         cls._check_options(unknown)
-        given = unknown.pop("known_states", None)
+        given, late_entry = unknown.pop("known_states", None), unknown.pop("late_entry", False)
         for name in unknown:
             raise TypeError(f"{cls.__name__} has no argument {name!r}.")
         if initial is not None and not conditioned:
@@ -72,9 +76,8 @@ class BuiltInEmissionDistribution(HiddenStateDistribution):
         codes, names = read_series(series)
         if conditioned and steps is None:
             steps = steps_in(codes, shape)
-        flags, options = read_missing(missing), {}
-        if given is not None:
-            options["known_states"] = read_known_states(given, dynamics.labelled)
+        flags = read_missing(missing)
+        options = state_options(given, late_entry, dynamics, shape, emission.support)
         parts = kind(dynamics, parameters, emission, (), codes, flags, options, conditioned)
         return cls._variable(parts, names, initial, _data, steps=steps, shape=shape, size=size)
 

@@ -1,7 +1,7 @@
 """Covariates with NaN: harmless in rows that the likelihood does not need, refused in others."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 
@@ -10,30 +10,17 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pmhmm.distributions.base.lags import ages, series_numbers
 from pmhmm.distributions.base.parts import Parts
 from pmhmm.inputs.dists import is_distribution
-from pmhmm.inputs.evidence import is_censored
-from pmhmm.inputs.series import first_rows, last_rows
 from pmhmm.inputs.trial_values import trial_values
 from pmhmm.inputs.unknown_values import filled_in, fixed_with_nan, unchecked
 from pmhmm.ops.graphs.checks import Rule
-from pmhmm.ops.graphs.layout import Tensor, substituted
+from pmhmm.ops.graphs.layout import Tensor, rolled, substituted
 
 CURE = (
     "Fill the covariate in, as by interpolation, or give it a prior. Where only the emission needs "
     "it, you can instead make that row's observation NaN."
 )
-
-
-def _tensors(parts: Parts) -> list[Tensor]:
-    return [*parts.parameters.values(), *parts.emission.components]
-
-
-def _with_tensors(parts: Parts, tensors: list[Tensor]) -> Parts:
-    parameters = dict(zip(parts.parameters, tensors, strict=False))
-    emission = replace(parts.emission, components=tuple(tensors[len(parameters) :]))
-    return replace(parts, parameters=parameters, emission=emission)
 
 
 def _nan_in_batch(tensor: Tensor, batch_ndim: int) -> Tensor:
@@ -57,12 +44,12 @@ class UnknownCovariates:
     def of(cls, parts: Parts, varying: Collection[Variable] = ()) -> "UnknownCovariates | None":
         """Return None if there is no NaN. `varying` lists shared variables that are parameters."""
         varying = {*varying, *(parts.parameters.get(name) for name in parts.placeholders)}
-        if not (sources := fixed_with_nan(_tensors(parts), varying)):
+        if not (sources := fixed_with_nan(parts.tensors, varying)):
             return None
-        filled = substituted(_tensors(parts), {source: filled_in(source) for source in sources})
-        written = _with_tensors(parts, unchecked(_tensors(parts)))
+        filled = substituted(parts.tensors, {source: filled_in(source) for source in sources})
+        written = parts.with_tensors(unchecked(parts.tensors))
         in_emission = bool(fixed_with_nan(list(parts.emission.components), varying))
-        return cls(written, _with_tensors(parts, filled), in_emission)
+        return cls(written, parts.with_tensors(filled), in_emission)
 
     def by_argument(self) -> dict[str, Tensor]:
         """Say in which rows each parameter of the chain is unknown. Each broadcasts to (..., T)."""
@@ -72,24 +59,24 @@ class UnknownCovariates:
             found[name] = pt.atleast_1d(rows) if argument.timed else rows[..., None]
         return found
 
-    def _moves_that_matter(self, value: Tensor) -> Tensor:
-        """Those up to each series' last evidence, except one into a row whose start is given."""
+    def _moves_that_matter(self, value: Tensor, ahead: bool) -> Tensor:
+        """Those up to each series' last evidence, except one into a row whose start is given.
+
+        They are marked at the row that they lead into, or with `ahead` at the one that they leave.
+        """
         parts = self.written
-        steps, event_axes = parts.outer(value)[-1], parts.emission.support.event_axes
-        seen = ~parts.masks.inexact(value).all(axis=event_axes)
-        if parts.masks.bounds:
-            seen |= is_censored(*parts.masks.bounds).any(axis=event_axes)
-        if "known_states" in parts.options:
-            seen |= parts.options["known_states"] >= 0
-        age, so_far = ages(first_rows(parts.series), steps), seen.astype("int64").cumsum(axis=-1)
-        by_the_end = so_far[..., last_rows(parts.series, steps)[series_numbers(age)]]
-        first = parts.lags + ("init" in parts.parameters)
-        return (seen | (so_far < by_the_end)) & (age >= first)
+        age, is_used = parts.masks.modelled_ages(value), parts.masks.up_to_last_evidence(value)
+        moves = is_used & (age > 0)
+        starts = is_used & pt.eq(age, 0) & np.bool_("init" not in parts.parameters)
+        return starts | (rolled(moves, -1, -1) if ahead else moves)
 
     def needed(self, value: Tensor) -> dict[str, Tensor]:
         """Say in which rows the likelihood needs each argument and it is unknown."""
-        parts, matters = self.written, self._moves_that_matter(value)
-        found = {name: rows & matters for name, rows in self.by_argument().items()}
+        parts, arguments = self.written, self.written.dynamics.arguments(self.written.parameters)
+        found = {
+            name: rows & self._moves_that_matter(value, arguments[name].ahead)
+            for name, rows in self.by_argument().items()
+        }
         if self.in_emission:
             emission = parts.with_lags_from(value).emission
             logs, _ = emission.log_density(value, parts.missing, parts.masks.bounds)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
@@ -15,17 +16,21 @@ from pmhmm.distributions.base.covariates import UnknownCovariates
 from pmhmm.distributions.base.data_checks import check_covariates, row_names, warn_of_row_order
 from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.joint import read_emission
+from pmhmm.distributions.base.labelled_data import categories_of
 from pmhmm.distributions.base.lag_checks import check_lags
 from pmhmm.distributions.base.lags import called_on_past, initial_values, read_lags
 from pmhmm.distributions.base.options import all_arguments
 from pmhmm.distributions.base.parts import Dynamics, Parameters, Parts
 from pmhmm.distributions.base.random_variable import HiddenStateRV, Labels
 from pmhmm.distributions.base.support_checks import impossible_value
-from pmhmm.inputs.alignment import aligned, channel_labels, check_order
+from pmhmm.inputs.alignment import aligned, channel_labels, check_order, state_names
+from pmhmm.inputs.categories import cells_of, encoded, has_labels
 from pmhmm.inputs.dists import is_distribution
 from pmhmm.inputs.errors import errors_named_after, warn
-from pmhmm.inputs.evidence import check_cdfs, check_within, read_censored, read_known_states
+from pmhmm.inputs.evidence import check_cdfs, check_within, read_censored
+from pmhmm.inputs.known_states import read_known_states
 from pmhmm.inputs.observed import (
+    Support,
     axis_labels,
     cell_gaps,
     fill_gaps,
@@ -57,6 +62,8 @@ class HiddenStateDistribution(pm.Distribution):
     """The user-facing side: reads the options that every family takes."""
 
     variable: ClassVar[type[HiddenStateRV]]
+    #: Whether any labels in the data are an emission's categories, and not the states themselves.
+    labels_its_emission: ClassVar[bool] = True
 
     @classmethod
     def _named(cls, arguments: Mapping[str, Any], emission: Callable[[], Any]) -> Tensor:
@@ -66,12 +73,23 @@ class HiddenStateDistribution(pm.Distribution):
         with errors_named_after(f"{cls.__name__} {name!r}"):
             cls._check_options(options)
             if observed is None:
-                return pm.Distribution.__new__(cls, name, **options)
+                stated = options.pop("categories", None) if cls.labels_its_emission else None
+                rv = pm.Distribution.__new__(cls, name, **options)
+                if stated is not None and not isinstance(stated, Mapping):
+                    rv.owner.op.labels = rv.owner.op.labels._replace(categories=pd.Index(stated))
+                return rv
             dims = convert_dims(options.get("dims"))
             if lags := read_lags(options.get("lags")):
-                support = called_on_past(emission(), lags, stated_shape(observed, dims))[0].support
+                laid_out = _gaps_of(observed) if has_labels(observed) else observed
+                law = called_on_past(emission(), lags, stated_shape(laid_out, dims))[0]
             else:
-                support = read_emission(emission()).support
+                law = read_emission(emission())
+            support, categories = law.support, None
+            if cls.labels_its_emission:
+                law = cls._of_categories(law, options)
+                categories = categories_of(law, observed, options.pop("categories", None))
+                observed = encoded(observed, categories)
+            is_named = categories is not None or has_labels(options.get("known_states"))
             for key in {"missing", "known_states", "censored"} & options.keys():
                 options[key] = aligned(key, options[key], observed, dims, support.event_ndim)
             channels = channel_labels(observed, dims) if support.event_ndim else None
@@ -93,7 +111,20 @@ class HiddenStateDistribution(pm.Distribution):
             time=time_index(observed, support, dims),
             channels=stated if support.event_ndim and channels is None else channels,
         )
+        if categories is not None:
+            op.labels = op.labels._replace(categories=categories)
+        if (
+            is_named
+            and op.labels.states is None
+            and (names := state_names(op.template.dynamics.labelled))
+        ):
+            op.labels = op.labels._replace(states=pd.Index(names))
         return rv
+
+    @classmethod
+    def _of_categories(cls, emission: Emission, options: Mapping[str, Any]) -> Emission:
+        """Return the law that tells how many categories the data have."""
+        return emission
 
     @classmethod
     def _check_options(cls, options: Iterable[str], *conditions: str) -> None:
@@ -116,10 +147,12 @@ class HiddenStateDistribution(pm.Distribution):
         censored: Any = None,
         lags: Any = None,
         initial: Any = None,
+        late_entry: bool = False,
         steps: Any = None,
         shape: Any = None,
         size: Any = None,
         _data: Data | None = None,
+        _names: Any = None,
         **unknown: Any,
     ) -> Tensor:
         """Check all shapes against each other, and build the variable."""
@@ -142,8 +175,7 @@ class HiddenStateDistribution(pm.Distribution):
         options = {} if censored is None else read_censored(censored, support)
         if options:
             check_cdfs(options, emission.cdf_by_column)
-        if known_states is not None:
-            options["known_states"] = read_known_states(known_states, dynamics.labelled)
+        options |= state_options(known_states, late_entry, dynamics, shape, support, _names)
         parts = kind(dynamics, parameters, emission, (), codes, flags, options, lags)
         return cls._variable(parts, names, initial, _data, steps=steps, shape=shape, size=size)
 
@@ -194,6 +226,8 @@ class HiddenStateDistribution(pm.Distribution):
             filled = None if value is None else fill_gaps(value, parts.missing, support)[0]
             first = initial_values(initial, filled, lags, codes, now[-1], support)
             options = options | {"initial": first}
+        if value is not None and (entries := parts.masks.entries(value)) is not None:
+            options = options | {"entries": entries}
         parameters = parts.parameters | {
             key: fix_broadcasts(
                 parts.parameters[key], len(argument.outer), now if argument.timed else now[:-1]
@@ -202,6 +236,36 @@ class HiddenStateDistribution(pm.Distribution):
             if not is_distribution(parts.parameters[key]) or parts.parameters[key].name
         }
         return replace(parts, parameters=parameters, shape=outer, options=options)
+
+
+def state_options(
+    known_states: Any,
+    late_entry: Any,
+    dynamics: Dynamics,
+    shape: Any,
+    support: Support,
+    names: Any = None,
+) -> Parameters:
+    """Read the options that are about the chain's states. `names` replaces the model's own."""
+    if not isinstance(late_entry, bool | np.bool_):
+        raise TypeError(
+            f"late_entry is {late_entry!r}, but must be True or False. A series enters at its "
+            "first row that is not missing."
+        )
+    options = {"entries": pt.constant(np.zeros(1, "int64"))} if late_entry else {}
+    if known_states is not None:
+        data = (
+            None
+            if shape is None
+            else known(as_shape(shape, "shape"))[: -support.event_ndim or None]
+        )
+        options["known_states"] = read_known_states(known_states, dynamics.labelled, data, names)
+    return options
+
+
+def _gaps_of(labels: Any) -> Any:
+    """Return numbers in a container of the same kind and shape."""
+    return labels.isnull() if hasattr(labels, "isnull") else pd.isna(cells_of(labels))
 
 
 def steps_in(codes: Tensor, shape: Any) -> Any:

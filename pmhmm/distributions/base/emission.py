@@ -12,12 +12,13 @@ from pymc.distributions.distribution import SymbolicRandomVariable, support_poin
 from pytensor.graph.traversal import ancestors
 
 from pmhmm._compat.custom_dists import make_rebuildable
-from pmhmm.distributions.base import atoms
+from pmhmm.angles.circular import is_angle
+from pmhmm.distributions.base import atoms, partial_vectors
 from pmhmm.distributions.base.log_probabilities import LOG_PROBABILITIES
 from pmhmm.inputs.dists import applied, check_unnamed, evaluated, is_distribution, resized
 from pmhmm.inputs.evidence import is_censored, open_ends
 from pmhmm.inputs.log_densities import guarded_logp
-from pmhmm.inputs.observed import Support, fill_gaps
+from pmhmm.inputs.observed import Support, cell_gaps, fill_gaps
 from pmhmm.inputs.shapes import Argument
 from pmhmm.inputs.trial_values import known
 from pmhmm.intervals import log_interval, log_lower_tail
@@ -98,7 +99,11 @@ class Emission:
                 "probabilities and densities cannot be compared. For channels, use `Joint`."
             )
         dtype = (spread or components)[0].dtype if True in continuous else "int64"
-        return cls(components, listed, Support(dtype, event_ndims.pop(), _are_counts(spread)))
+        support = Support(dtype, event_ndims.pop(), _are_counts(spread))._replace(
+            circular=any(map(is_angle, components)),
+            has_marginals=all(map(partial_vectors.has_marginals, components)),
+        )
+        return cls(components, listed, support)
 
     def batch(self, component: Tensor) -> Shape:
         """Return a component's batch shape."""
@@ -151,6 +156,13 @@ class Emission:
         shape = broadcast(lengths(values[0])[:ndim], *(lengths(terms) for terms, _ in pairs))
         stacked = pt.stack([expanded(terms, shape) for terms, _ in pairs])
         return stacked, [rule for _, rules in pairs for rule in rules]
+
+    @property
+    def has_partial_vectors(self) -> bool:
+        """Whether a missing cell may have to be drawn given others in its row."""
+        return self.support.has_marginals or any(
+            p.support.has_marginals for p in self.support.pieces
+        )
 
     @property
     def cdf_by_column(self) -> np.ndarray:
@@ -220,7 +232,15 @@ class Emission:
     ) -> tuple[Tensor, list[Rule]]:
         """Return log p(y_t | state), 0 at gaps. It broadcasts to (K, ..., T)."""
         filled, gaps = fill_gaps(value, missing, self.support)
-        terms, rules = self._scored(filled)
+        if not self.support.has_marginals:
+            terms, rules = self._scored(filled)
+        elif partial_vectors.may_be_partial(
+            cells := cell_gaps(value, missing, self.support), missing
+        ):
+            terms, rules = self.by_state(partial_vectors.log_marginal, filled, ~cells)
+        else:
+            message = "An observation is partly missing, and none was when the model was compiled."
+            terms, rules = self._scored(require(filled, gaps | ~cells.any(axis=-1), message))
         terms = pt.switch(gaps, 0.0, terms)
         if not bounds:
             return terms, rules
@@ -239,7 +259,20 @@ class Emission:
         each = [
             resized(component, self.size(lengths(path), states)) for component in self.components
         ]
-        cast = [(support_point(v) if typical else v).astype(self.support.dtype) for v in each]
+        return self._picked([*map(support_point, each)] if typical else each, path)
+
+    def completed(self, path: Tensor, states: Any, values: Tensor, is_given: Tensor) -> Tensor:
+        """Return the values, with random ones along the path wherever they are not given."""
+        if not self.support.has_marginals:
+            return pt.switch(is_given, values, self.along(path, states))
+        given = [x if self.listed else x[..., None, :] for x in (values, is_given)]
+        size = self.size(lengths(path), states)
+        each = [partial_vectors.drawn_given(c, given[0], given[1], size) for c in self.components]
+        return pt.switch(is_given, values, self._picked(each, path))
+
+    def _picked(self, each: list[Tensor], path: Tensor) -> Tensor:
+        """From each component's values for all steps, take those of the path's states."""
+        cast = [values.astype(self.support.dtype) for values in each]
         stacked = pt.stack(cast, axis=path.ndim) if self.listed else cast[0]
         event = lengths(stacked)[path.ndim + 1 :]
         rows = stacked.reshape((-1, *lengths(stacked)[path.ndim :]))

@@ -179,6 +179,10 @@ class JointEmission(Emission):
         each = [e.along(path, states, typical).astype("float64") for _, e in self.each()]
         return joined([values if values.ndim > path.ndim else values[..., None] for values in each])
 
+    def completed(self, path: Tensor, states: Any, values: Tensor, is_given: Tensor) -> Tensor:
+        each = [e.completed(path, states, p.of(values), p.of(is_given)) for p, e in self.each()]
+        return joined([(x if x.ndim > path.ndim else x[..., None]).astype("float64") for x in each])
+
 
 def _added(each: list[tuple[Piece, tuple[Tensor, list[Rule]]]]) -> tuple[Tensor, list[Rule]]:
     terms = [logs.sum(axis=-1) if piece.is_block else logs for piece, (logs, _) in each]

@@ -45,7 +45,7 @@ def check_lags(parts: Parts, value: Tensor | None) -> None:
         if lost > rows / 2:
             warn(message)
     if "known_states" in parts.options:
-        labelled = parts.options["known_states"] >= 0
+        labelled = parts.masks.has_known_state
         if any(trial_values((labelled & leading).any() & ~(labelled & ~leading).any())):
             raise ValueError(
                 f"known_states names only rows among the first {parts.lags}, which serve as lags "

@@ -24,6 +24,8 @@ from pmhmm.ops.graphs.checks import Rule, require
 from pmhmm.ops.graphs.layout import Shape, Tensor, lengths, substituted
 
 Parameters = dict[str, Tensor]
+#: The options whose values only say how a random draw begins.
+FOR_DRAWS = ("initial", "entries", "first_states")
 
 
 class LongRunLaw(NamedTuple):
@@ -84,8 +86,9 @@ class Parts:
     emission: Emission
     shape: Shape  # (..., T)
     series: Tensor  # broadcasts to (T,); the chain restarts where it changes
-    missing: Tensor  # broadcasts to (..., T), or for a `Joint` to (..., T, C)
-    # Any of `known_states`, the two of `censored`, and `initial`, (..., S, p), oldest first.
+    missing: Tensor  # broadcasts to (..., T), or to (..., T, C) if cells may be missing
+    # Any of `known_states`; the two of `censored`; `initial`, (..., S, p), oldest first; and with
+    # `late_entry` the data's `Masks.entries`.
     options: Parameters = field(default_factory=dict)
     lags: int = 0
     #: Whether the states' order is only a matter of labels, which a sampler may exchange.
@@ -104,6 +107,22 @@ class Parts:
         return pt.arange(self.states, dtype="int64")
 
     @property
+    def memory(self) -> int:
+        """How many earlier states each of the `states` holds, besides the current one."""
+        return 0
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """The parameters, and then the emission's components."""
+        return [*self.parameters.values(), *self.emission.components]
+
+    def with_tensors(self, tensors: list[Tensor]) -> Self:
+        """Return the parts with others in the place of `tensors`."""
+        parameters = dict(zip(self.parameters, tensors, strict=False))
+        emission = replace(self.emission, components=tuple(tensors[len(parameters) :]))
+        return replace(self, parameters=parameters, emission=emission)
+
+    @property
     def masks(self) -> Masks:
         """What the options say of the data."""
         return Masks(self.emission.support, self.series, self.missing, self.options, self.lags)
@@ -116,13 +135,15 @@ class Parts:
         """Return the (..., T) of some data."""
         return lengths(value)[: value.ndim - self.emission.support.event_ndim]
 
-    def chain(self, steps: Any = None) -> Chain:
-        """Build the chain, for data of that length if not the variable's own."""
+    def chain(self, steps: Any = None, entries: Tensor | None = None) -> Chain:
+        """Build the chain, for data of that length if not the variable's own, and those entries."""
         starts = first_rows(self.series)
-        if not self.lags:
-            return self.dynamics.chain(self.parameters, starts)
-        starts = first_modelled(starts, self.shape[-1] if steps is None else steps, self.lags)
-        return replace(self.dynamics.chain(self.parameters, starts), lead=self.lags)
+        if self.lags:
+            starts = first_modelled(starts, self.shape[-1] if steps is None else steps, self.lags)
+        chain = self.dynamics.chain(
+            self.parameters, starts if entries is None else starts + entries
+        )
+        return replace(chain, starts=starts, lead=self.lags, entries=entries)
 
     def arguments(self) -> list[Argument]:
         """List all that broadcasts against the data."""
@@ -132,8 +153,10 @@ class Parts:
             Argument("series", lengths(self.series), unit="label"),
         ]
         for name, value in {"missing": self.missing, **self.options}.items():
-            outer = value.ndim - (bool(self.emission.support.pieces) and name != "known_states")
-            if name != "initial":
+            support = self.emission.support
+            has_more = {"missing": support.misses_cells, "known_states": value.dtype == "bool"}
+            outer = value.ndim - has_more.get(name, bool(support.pieces))
+            if name not in FOR_DRAWS:
                 shape, unit = lengths(value), "flag" if name == "missing" else "value"
                 found.append(Argument(name, shape[:outer], shape[outer:], unit))
         return found
@@ -191,7 +214,7 @@ class Parts:
         )
         if self.lags:
             log_density = pt.switch(self.masks.lacks_past(value), 0.0, log_density)
-        chain = self.chain(own[-1])
+        chain = self.chain(own[-1], self.masks.entries(value))
         shape = chain.data_shape(own, lengths(log_density)[1:])
         extra = len(shape) + 1 - log_density.ndim
         log_density = pt.expand_dims(log_density, tuple(range(1, 1 + extra)))

@@ -23,6 +23,7 @@ from pmhmm.distributions.base.covariates import UnknownCovariates, with_stand_in
 from pmhmm.distributions.base.parts import Parts
 from pmhmm.distributions.base.sealing import never_drawn, sealed, unsealed
 from pmhmm.distributions.base.simulation import simulator_of
+from pmhmm.inputs.categories import Categories
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.shapes import as_shape
 from pmhmm.ops.graphs.checks import with_parameter_checks
@@ -35,7 +36,9 @@ class Labels(NamedTuple):
     series: pd.Index | None = None  # None unless the data are in long format
     time: pd.Index | None = None
     channels: Any = None
-    categories: pd.Index | None = None  # what the values 0, 1, ... stand for
+    categories: Categories = None  # what the values 0, 1, ... stand for
+    states: pd.Index | None = None  # what the states do, if paths are to carry that
+    unit: Any = None  # of time, for a chain in continuous time
 
 
 class HiddenStateRV(SymbolicRandomVariable):

@@ -43,9 +43,12 @@ class Simulator:
         varies = alone.emission.varies_in_time(parts.dynamics.states)
         steps, every = parts.shape[-1] if varies else 1, (slice(None),) * axis
         past = expanded(pt.expand_dims(window, axis), (*outer, steps, *lengths(window)[axis:]))
-        drawn = simulator_of(parts.with_past(past)).emitted(
-            expanded(state[..., None], (*outer, steps))
-        )
+        fed, states = parts.with_past(past), expanded(state[..., None], (*outer, steps))
+        if parts.emission.has_partial_vectors:
+            seen = (pt.expand_dims(each, axis) for each in (value, keep))
+            drawn = fed.emission.completed(states, fed.states, *seen)
+        else:
+            drawn = simulator_of(fed).emitted(states)
         new = pt.switch(keep, value, drawn[(*every, row if varies else 0)])
         after = pt.concatenate([pt.expand_dims(new, axis), window[(*every, slice(-1))]], axis=axis)
         after = pt.specify_shape(after, first.type.shape)
@@ -82,7 +85,8 @@ class Simulator:
     def drawn_path(self) -> Tensor:
         """Return random states, given those that are known."""
         parts = self.parts
-        chain, noise = parts.chain().as_written(), uniforms(new_rng(), parts.shape)[1]
+        chain = parts.chain(entries=parts.options.get("entries")).as_written()
+        noise = uniforms(new_rng(), parts.shape)[1]
         return self._path(noise, chain, chain.checked_panel(parts.shape))
 
     def drawn(self) -> Tensor:
@@ -95,7 +99,7 @@ class Simulator:
     def support_point(self) -> Tensor:
         """Return support points along the median move from each state: a path it can take."""
         parts = self.parts
-        chain = parts.chain()
+        chain = parts.chain(entries=parts.options.get("entries"))
         path = self._path(pt.full(parts.shape, 0.5), chain, chain.panel(parts.shape))
         return parts.with_constant_lags().emission.along(path, parts.states, typical=True)
 

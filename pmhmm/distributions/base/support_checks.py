@@ -8,10 +8,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous, UnitContinuous
 
+from pmhmm.angles.circular import CIRCULAR
 from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.joint import JointEmission
 from pmhmm.distributions.base.parts import Parts
-from pmhmm.inputs.dists import is_logit_normal, leaves_of
+from pmhmm.inputs.dists import is_distribution, is_logit_normal, leaves_of
 from pmhmm.inputs.observed import columns_of
 from pmhmm.inputs.probabilities import first_where
 from pmhmm.inputs.row_names import RowNames
@@ -24,7 +25,9 @@ _MOST_CHECKED = 20e6  # log densities, since they are worked out without compili
 
 
 def _leaves(emission: Emission) -> list[Tensor]:
-    return [leaf for component in emission.components for leaf in leaves_of(component)]
+    return [
+        leaf for each in emission.components if is_distribution(each) for leaf in leaves_of(each)
+    ]
 
 
 def likely_cure(emission: Emission, value: float) -> str | None:
@@ -35,11 +38,11 @@ def likely_cure(emission: Emission, value: float) -> str | None:
 
     is_positive = has(pm.Gamma, pm.Weibull, *PositiveContinuous.__subclasses__())
     is_share = has(*UnitContinuous.__subclasses__()) or any(map(is_logit_normal, _leaves(emission)))
-    if has(pm.VonMises) and abs(value) > 2 * np.pi:
+    if has(*CIRCULAR) and abs(value) > 2 * np.pi:
         return (
             "Angles must be in radians, from -π to π: use `np.angle(np.exp(1j * np.deg2rad(y)))`."
         )
-    if has(pm.VonMises) and abs(value) > np.pi:
+    if has(*CIRCULAR) and abs(value) > np.pi:
         return "Angles must run from -π to π: use `(y + np.pi) % (2 * np.pi) - np.pi`."
     if has(pm.Categorical, pm.Bernoulli) and value > 0:
         return "Categories are coded from 0. If yours count from 1, pass `y - 1`."

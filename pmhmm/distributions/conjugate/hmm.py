@@ -74,7 +74,7 @@ class ConjugateHMM(BuiltInEmissionDistribution):
         The probability that the last θ chooses the prior. Otherwise all are equally likely.
     init : tensor_like, broadcasts to (..., K), optional
         The weights of the priors at the first step. The default is stationary for the first row.
-    observed, missing, series, known_states, steps, dims, shape, size, initval
+    observed, missing, series, known_states, late_entry, steps, dims, shape, size, initval
         As for `HMM`.
 
     Examples
@@ -101,6 +101,7 @@ class ConjugateHMM(BuiltInEmissionDistribution):
         missing: Any = None,
         series: Any = None,
         known_states: Any = None,
+        late_entry: bool = False,
         steps: Any = None,
         dims: str | Sequence[str | None] | None = None,
         shape: Any = None,
@@ -121,6 +122,7 @@ class ConjugateHMM(BuiltInEmissionDistribution):
         missing: Any = None,
         series: Any = None,
         known_states: Any = None,
+        late_entry: bool = False,
         steps: Any = None,
         shape: Any = None,
         size: Any = None,

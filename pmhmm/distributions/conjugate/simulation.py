@@ -69,6 +69,6 @@ class ConjugateSimulator(FeedbackSimulator):
         return pt.switch(chose, pt.clip(theta, *ends), theta)
 
     def drawn(self) -> Tensor:
-        if "known_states" not in self.parts.options:
+        if not self.parts.options.keys() & {"known_states", "entries"}:
             return super().drawn()
         return self._emitted_by(self._theta_along(self.drawn_path()))

@@ -1,10 +1,11 @@
 """Discrete autoregressions and their moving-average forms, for any marginal distribution."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pytensor.tensor as pt
 
+from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.options import shared_options
 from pmhmm.distributions.base.random_variable import HiddenStateRV
 from pmhmm.distributions.counts.copying import CopiesHidden, CopiesLast, CopiesRecent
@@ -37,7 +38,15 @@ def _read_weights(weights: Any) -> tuple[Tensor, int]:
     return pt.specify_shape(weights, (*weights.type.shape[:-1], count)), count
 
 
-class DAR(CountDistribution):
+class _Copying(CountDistribution):
+    """Its values may be categories."""
+
+    @classmethod
+    def _of_categories(cls, emission: Emission, options: Mapping[str, Any]) -> Emission:
+        return Emission.read(read_marginal(options["marginal"]))
+
+
+class DAR(_Copying):
     """The discrete autoregression: copy one of the last p values, or else draw from the marginal.
 
     With p = 1 the start is stationary and gaps are summed out. Otherwise the likelihood is
@@ -53,6 +62,8 @@ class DAR(CountDistribution):
         It may differ between series, with batch shape (N, 1), but not in time.
     weights : tensor_like, broadcasts to (..., T, p), optional
         The probability that each lag is the one copied, newest first. The default is p = 1.
+    categories : list, optional
+        As for `HMM`, if the marginal is categorical.
     initial, observed, missing, series, steps, dims, shape, size, initval
         As for `INAR`.
 
@@ -72,6 +83,7 @@ class DAR(CountDistribution):
         weights: Any = None,
         *,
         observed: Any = None,
+        categories: Any = None,
         missing: Any = None,
         series: Any = None,
         initial: Any = None,
@@ -110,7 +122,7 @@ class DAR(CountDistribution):
             return cls._driven(CopiesRecent(order), own | {"weights": weights}, **options)
 
 
-class DARMA(CountDistribution):
+class DARMA(_Copying):
     """The discrete ARMA(1, 1), with its hidden autoregression summed out.
 
     Y is drawn from the marginal at each step. X shows it with probability `beta`, and otherwise the
@@ -124,7 +136,7 @@ class DARMA(CountDistribution):
     name : str
     rho, beta : tensor_like
     marginal : unnamed distribution of counts, or the probabilities of 0 to K - 1
-    observed, missing, series, steps, dims, shape, size, initval
+    observed, categories, missing, series, steps, dims, shape, size, initval
         As for `HMM`.
 
     Examples
@@ -143,6 +155,7 @@ class DARMA(CountDistribution):
         marginal: Any,
         *,
         observed: Any = None,
+        categories: Any = None,
         missing: Any = None,
         series: Any = None,
         steps: Any = None,
@@ -176,7 +189,7 @@ class DARMA(CountDistribution):
             return cls._carrying(CopiesHidden(), own, **options)
 
 
-class NDARMA(CountDistribution):
+class NDARMA(_Copying):
     """The "new" discrete ARMA(1, 1), with its hidden draws summed out. See `DARMA` for its limits.
 
     Y is drawn from the marginal at each step, and X is the last X, this Y or the last Y.
@@ -187,7 +200,7 @@ class NDARMA(CountDistribution):
     weights : tensor_like, shape (3,) or (N, 1, 3)
         The probabilities of those three, in that order.
     marginal : unnamed distribution of counts, or the probabilities of 0 to K - 1
-    observed, missing, series, steps, dims, shape, size, initval
+    observed, categories, missing, series, steps, dims, shape, size, initval
         As for `HMM`.
 
     Examples
@@ -205,6 +218,7 @@ class NDARMA(CountDistribution):
         marginal: Any,
         *,
         observed: Any = None,
+        categories: Any = None,
         missing: Any = None,
         series: Any = None,
         steps: Any = None,

@@ -55,8 +55,8 @@ class DrivenParts(Parts):
         """Take (..., n) apart."""
         return unstacked(summaries, len(self.start.summary))
 
-    def chain(self, steps: Any = None) -> Chain:
-        chain = super().chain(steps)
+    def chain(self, steps: Any = None, entries: Tensor | None = None) -> Chain:
+        chain = super().chain(steps, entries)
         return replace(chain, rules=[*chain.rules, *self.start.rules])
 
     def summaries(self, x: Tensor, gaps: Tensor, first: Summary) -> _Summaries:

@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 
 from pmhmm.distributions.base.distribution import HiddenStateDistribution
+from pmhmm.distributions.base.lags import read_lags
 from pmhmm.distributions.base.options import shared_options
 from pmhmm.distributions.base.parts import Dynamics, Parameters
 from pmhmm.distributions.base.random_variable import HiddenStateRV
 from pmhmm.distributions.discrete.higher_order import HigherOrder
 from pmhmm.distributions.discrete.markov import Markov
+from pmhmm.distributions.discrete.remembering import Remembering, RememberingParts
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.series import first_rows, read_series
 from pmhmm.ops.graphs.layout import Tensor
+from pmhmm.transitions.arguments import whole_number
 
 
 class HMMRV(HiddenStateRV):
@@ -53,14 +56,25 @@ class HMM(HiddenStateDistribution):
     order : int, default 1
         With order r, `P` has r + 1 state axes, oldest state first. `init` may then have r state
         axes too, for the states up to the first observation's.
+    memory : int, default 0
+        The emission depends on that many earlier states too, so its last batch axis runs over the
+        rows of ``transitions.memory_states(K, memory)``. Results are in the K states. With `lags`
+        the default start is stationary at each series' first row, and `init` is for the earliest
+        row whose state the first modelled one recalls.
     observed : array_like or pm.Data, optional
-        NaN, None, ``pd.NA`` and masked values are missing, and are summed out.
+        NaN, None, ``pd.NA`` and masked values are missing, and are summed out. For a categorical
+        emission they may be labels.
+    categories : list, optional
+        The label of each category, in order; for a `Joint`, a dict of those by column. The default
+        is the coordinate of the probabilities' last dim, else a pandas Categorical's order, else
+        the sorted labels that occur.
     missing : boolean tensor_like, broadcasts to (..., T), optional
         Marks missing values in data that cannot hold NaN, such as ``pm.Data``.
     series : array_like or pm.Data, shape (T,), optional
         One label per row of long-format data. The chain restarts at each new label.
     known_states : array_like or pm.Data, broadcasts to (..., T), optional
-        The state where it is known, and -1 or NaN elsewhere.
+        The state where it is known, and -1 or NaN elsewhere. It may be a name from the model's
+        coordinate `state`, or a set. A boolean array ``(..., T, K)`` says which are possible.
     censored : (lower, upper), each broadcasts against the data, optional
         Where not NaN, the value is known only to lie in that closed interval. A bound may be
         infinite.
@@ -69,6 +83,9 @@ class HMM(HiddenStateDistribution):
         likelihood is conditional on the first `lags` values, and on those after each gap.
     initial : tensor_like, shape (..., lags), optional
         The first values of a random draw, oldest first. The default is the observed ones, or 0.
+    late_entry : bool, default False
+        Start each series' chain at its first row with a value or a known state. By default it
+        starts at the first row, and moves on through any gaps.
     steps : int, optional
         T, where `observed`, `dims`, `shape` and the other arguments do not give it.
     dims, shape, initval, size
@@ -96,13 +113,16 @@ class HMM(HiddenStateDistribution):
         *,
         init: Any = None,
         order: int = 1,
+        memory: int = 0,
         observed: Any = None,
+        categories: Any = None,
         missing: Any = None,
         series: Any = None,
         known_states: Any = None,
         censored: tuple[Any, Any] | None = None,
         lags: int | None = None,
         initial: Any = None,
+        late_entry: bool = False,
         steps: Any = None,
         dims: str | Sequence[str | None] | None = None,
         shape: Any = None,
@@ -120,12 +140,14 @@ class HMM(HiddenStateDistribution):
         *,
         init: Any = None,
         order: int = 1,
+        memory: int = 0,
         series: Any = None,
         missing: Any = None,
         known_states: Any = None,
         censored: tuple[Any, Any] | None = None,
         lags: int | None = None,
         initial: Any = None,
+        late_entry: bool = False,
         steps: Any = None,
         shape: Any = None,
         size: Any = None,
@@ -135,4 +157,7 @@ class HMM(HiddenStateDistribution):
         options = shared_options(locals())
         with errors_named_after("HMM"):
             dynamics, parameters = read_chain(P, init, order, series)
-            return cls._unnamed(dynamics, parameters, emission, **options)
+            if not whole_number(memory, "memory", 0):
+                return cls._unnamed(dynamics, parameters, emission, **options)
+            dynamics = Remembering.of(dynamics, int(memory), read_lags(lags))
+            return cls._unnamed(dynamics, parameters, emission, RememberingParts, **options)

@@ -50,7 +50,7 @@ class HSMM(HiddenStateDistribution):
     init : tensor_like, broadcasts to (..., K), optional
         If given, the distribution of a state that is entered afresh at the first step. By default
         the chain starts stationary, part of the way through a stay.
-    observed, missing, series, steps, dims, shape, size, initval
+    observed, categories, missing, series, late_entry, steps, dims, shape, size, initval
         As in `HMM`.
 
     Examples
@@ -75,12 +75,14 @@ class HSMM(HiddenStateDistribution):
         jump: Any = None,
         init: Any = None,
         observed: Any = None,
+        categories: Any = None,
         missing: Any = None,
         series: Any = None,
         known_states: Any = None,
         censored: tuple[Any, Any] | None = None,
         lags: int | None = None,
         initial: Any = None,
+        late_entry: bool = False,
         steps: Any = None,
         dims: str | Sequence[str | None] | None = None,
         shape: Any = None,
@@ -105,6 +107,7 @@ class HSMM(HiddenStateDistribution):
         censored: tuple[Any, Any] | None = None,
         lags: int | None = None,
         initial: Any = None,
+        late_entry: bool = False,
         steps: Any = None,
         shape: Any = None,
         size: Any = None,

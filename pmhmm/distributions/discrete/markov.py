@@ -22,7 +22,13 @@ def at_starts(tensor: Tensor, core: int, starts: Tensor) -> Tensor:
     """Take each series' first step: (..., T, *core) to what broadcasts to (..., S, *core)."""
     tensor = pt.atleast_Nd(tensor, n=core + 1)
     axis = tensor.ndim - core - 1
-    return tensor if tensor.type.shape[axis] == 1 else pt.take(tensor, starts, axis=axis)
+    if tensor.type.shape[axis] == 1:
+        return tensor
+    if starts.ndim == 1:
+        return pt.take(tensor, starts, axis=axis)
+    tensor = pt.atleast_Nd(tensor, n=core + starts.ndim)  # whose series enter at different rows
+    rows = pt.atleast_Nd(pt.shape_padright(starts, core), n=tensor.ndim)
+    return pt.take_along_axis(tensor, rows, axis=tensor.ndim - core - 1)
 
 
 def read_start(

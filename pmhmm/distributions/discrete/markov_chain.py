@@ -84,7 +84,7 @@ class MarkovChain(BuiltInEmissionDistribution):
         coordinate `state`, else the Categorical's order, else the sorted labels that occur.
     observed : array_like, str or pm.Data, optional
         Codes from 0 to K - 1, or labels. A string is read letter by letter.
-    missing, series, steps, dims, shape, size, initval
+    missing, series, late_entry, steps, dims, shape, size, initval
         As for `HMM`.
 
     Examples
@@ -98,6 +98,7 @@ class MarkovChain(BuiltInEmissionDistribution):
     """
 
     rv_type = variable = MarkovChainRV
+    labels_its_emission = False
 
     def __new__(
         cls,
@@ -111,6 +112,7 @@ class MarkovChain(BuiltInEmissionDistribution):
         observed: Any = None,
         missing: Any = None,
         series: Any = None,
+        late_entry: bool = False,
         steps: Any = None,
         dims: str | Sequence[str | None] | None = None,
         shape: Any = None,
@@ -134,6 +136,7 @@ class MarkovChain(BuiltInEmissionDistribution):
         categories: Any = None,
         missing: Any = None,
         series: Any = None,
+        late_entry: bool = False,
         steps: Any = None,
         shape: Any = None,
         size: Any = None,
@@ -144,6 +147,10 @@ class MarkovChain(BuiltInEmissionDistribution):
         with errors_named_after("MarkovChain"):
             own, states = {}, _count(P)
             if conditional is not None:
+                if late_entry:
+                    raise ValueError(
+                        "`conditional` counts from the first row, and not from a late entry."
+                    )
                 if init is not None:
                     raise ValueError("with `conditional`, the first values need no `init`.")
                 if type(conditional) is bool or conditional % 1 or conditional < order:
@@ -157,5 +164,5 @@ class MarkovChain(BuiltInEmissionDistribution):
             kind = ConditionalParts if own else Parts
             rv = cls._built(kind, dynamics, parameters | own, _emission(P), **options)
             labels = read_categories(categories, None, states)
-        rv.owner.op.labels = rv.owner.op.labels._replace(categories=labels)
+        rv.owner.op.labels = rv.owner.op.labels._replace(categories=labels, states=labels)
         return rv

@@ -172,7 +172,7 @@ class GridSimulator(Simulator):
 
     def _exact_states(self) -> tuple[Tensor, Tensor] | None:
         parts = self.parts
-        if parts.lags or "known_states" in parts.options:
+        if parts.lags or parts.options.keys() & {"known_states", "entries"}:
             return None
         if not parts.dynamics.transitions and "regimes" not in parts.parameters:
             return autoregression(parts), pt.zeros(parts.shape, "int64")

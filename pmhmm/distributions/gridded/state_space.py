@@ -65,7 +65,7 @@ class StateSpace(HiddenStateDistribution):
         The transition matrix of a second, discrete state. Either function may then take
         ``(g, regime)``, two vectors of one length, and `transition` may be a list of A. The regime
         at t governs the move into t and the observation at t.
-    observed, missing, series, steps, dims, shape, size, initval
+    observed, categories, missing, series, late_entry, steps, dims, shape, size, initval
         As in `HMM`. With
         `lags`, the emission takes `past` as its last argument. `known_states` names regimes.
 
@@ -92,12 +92,14 @@ class StateSpace(HiddenStateDistribution):
         init: Any = None,
         regimes: Any = None,
         observed: Any = None,
+        categories: Any = None,
         missing: Any = None,
         series: Any = None,
         known_states: Any = None,
         censored: tuple[Any, Any] | None = None,
         lags: int | None = None,
         initial: Any = None,
+        late_entry: bool = False,
         steps: Any = None,
         dims: str | Sequence[str | None] | None = None,
         shape: Any = None,
@@ -123,6 +125,7 @@ class StateSpace(HiddenStateDistribution):
         censored: tuple[Any, Any] | None = None,
         lags: int | None = None,
         initial: Any = None,
+        late_entry: bool = False,
         steps: Any = None,
         shape: Any = None,
         size: Any = None,

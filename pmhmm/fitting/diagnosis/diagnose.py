@@ -29,7 +29,7 @@ def thinned(idata: Any, most: int) -> Any:
 
 
 def _check_variable(some: Any, source: Source) -> Iterator[Outcome]:
-    analysis, rng = analyse("pseudo_residuals", some, source), np.random.default_rng(0)
+    analysis, rng = analyse("log_likelihood", some, source), np.random.default_rng(0)
     fit = analysis.fit
     if is_one_chain := analysis.can("check_grid"):
         unsized = analyse("check_grid", some, source, for_data=False)

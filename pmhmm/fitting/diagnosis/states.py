@@ -23,10 +23,13 @@ def check_use(analysis: Analysis) -> Iterator[Outcome]:
     Each draw is judged by itself, since a spare state's number differs from draw to draw.
     """
     fit, names = analysis.fit, _names(analysis)
-    scored, counts, distances = ~fit.unscored.ravel(), [], []
+    scored, counts, distances = fit.has_term.ravel(), [], []
     for number in range(len(fit.draws)):
-        logs = fit.kernel_inputs(number).log_emission[:, scored]
-        weights = fit.likelihood(number).smoothed[:, scored]
+        smoothed = fit.likelihood(number).smoothed[:, scored]
+        logs = fit.regimes.log_densities(
+            fit.kernel_inputs(number).log_emission[:, scored], smoothed
+        )
+        weights = fit.regimes.total(smoothed)
         cross = weights @ np.maximum(logs, logs.max(axis=0) - 100).T
         counts.append(weights.sum(axis=1))
         one_way = (cross.diagonal()[:, None] - cross) / (counts[-1][:, None] + 1e-300)
@@ -69,8 +72,10 @@ def check_stays(analysis: Analysis, rng: np.random.Generator, paths: int = 40) -
     """Draw paths given the data. If the model is right, their stays are geometric too."""
     fit = analysis.fit
     is_first, is_seen = np.roll(fit.is_last, 1), ~fit.unscored.ravel()
-    drawn = (fit.random_path(n % len(fit.draws), rng) for n in range(paths))
-    scores = np.mean([_stay_scores(path, is_first, is_seen, fit.states) for path in drawn], axis=0)
+    drawn = (fit.regimes.of_state[fit.random_path(n % len(fit.draws), rng)] for n in range(paths))
+    scores = np.mean(
+        [_stay_scores(path, is_first, is_seen, fit.regimes.count) for path in drawn], axis=0
+    )
     if abs(score := scores[state := np.abs(scores).argmax()]) < _STAY_SCORE:
         return Passed(f"The stays of {fit.name!r} look geometric.")
     return Problem(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from pmhmm.angles.circular import on_the_line
 from pmhmm.posterior.binding.fit import Fit
 
 
@@ -19,7 +20,8 @@ class Matching(NamedTuple):
 def match_states(fit: Fit) -> Matching:
     """Pair each draw's states with common ones by where in the data they are probable."""
     values, gaps = fit.observations
-    first_channel, present = values.reshape(gaps.size, -1)[:, 0], ~gaps.ravel()
+    columns = on_the_line(values.reshape(gaps.size, -1), fit.support.by_column("circular"))
+    first_channel, present = columns[:, 0], ~gaps.ravel()
     moments = np.stack([present, present * first_channel]).astype(float)
     common = np.zeros((fit.regimes.count, gaps.size))
     found = Matching(

@@ -9,6 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from pmhmm._compat.versions import has_groups, set_group
+from pmhmm.fitting.directions import cut_where_empty, direction_names
 from pmhmm.fitting.labels.matching import match_states
 from pmhmm.fitting.labels.permutations import StateAxes, permuted
 from pmhmm.fitting.labels.state_axes import state_axes
@@ -31,6 +32,7 @@ def sort_key(fit: Fit, by: Any, axes: Callable[[], dict[Tensor, StateAxes]]) -> 
         raise ValueError(f"by is {by!r}, but must be a function or name a variable of the model.")
     variable = fit.model[by]
     values = fit.draws.of(variable)
+    values = cut_where_empty(values) if variable.name in direction_names(fit.model) else values
     own = tuple(
         axis for axis in range(-variable.ndim, 0) if values.shape[axis] == fit.regimes.count
     )

@@ -41,7 +41,7 @@ def _clear(matrix: Floats) -> None:
 
 
 @inlined
-def _halvings(x: float) -> int:
+def halvings_of(x: float) -> int:
     """Return how often to halve x, or -1 if it is out of range."""
     if not 0.0 <= x < 2.0**SQUARINGS:
         return -1
@@ -49,7 +49,7 @@ def _halvings(x: float) -> int:
 
 
 @inlined
-def _coefficients(x: float, states: int, out: Floats) -> int:
+def fill_coefficients(x: float, states: int, out: Floats) -> int:
     """Write xⁿ/n! for as many terms as x <= 1 needs, and return their number."""
     out[0], terms, n = 1.0, len(out), 1
     while n < terms:
@@ -79,7 +79,7 @@ def _prepare(Q: Floats, dt: Floats, powers: Floats, coefficients: Floats) -> tup
     for gap in dt:
         if gap > longest:
             longest = gap
-    terms = _coefficients(min(1.0, fastest * longest), states, coefficients)
+    terms = fill_coefficients(min(1.0, fastest * longest), states, coefficients)
     for n in range(2, terms):
         _clear(powers[n])
         add_product(powers[n - 1], powers[1], powers[n])
@@ -110,7 +110,7 @@ def _normalise_gradient(P: Floats, weights: Floats) -> None:
 def _climb(x: float, halvings: int, powers: Floats, coefficients: Floats, ladder: Floats) -> int:
     """Fill `ladder[: halvings + 1]`, whose last is the result. Return the number of terms."""
     states = powers.shape[1]
-    terms = _coefficients(math.ldexp(x, -halvings), states, coefficients)
+    terms = fill_coefficients(math.ldexp(x, -halvings), states, coefficients)
     for i in range(states):
         for j in range(states):
             total = 0.0
@@ -133,7 +133,7 @@ def exponentials(Q: Floats, dt: Floats) -> tuple[Floats]:
     for m in range(len(Q)):
         fastest, _ = _prepare(Q[m], dt[m], powers, coefficients)
         for t in range(dt.shape[1]):
-            halvings = _halvings(fastest * dt[m, t])
+            halvings = halvings_of(fastest * dt[m, t])
             if halvings >= 0:
                 _climb(fastest * dt[m, t], halvings, powers, coefficients, ladder)
             for i in range(states):
@@ -166,7 +166,7 @@ def exponentials_gradient(Q: Floats, dt: Floats, weights: Floats) -> tuple[Float
         for n in range(most):
             _clear(by_powers[n])
         for t in range(dt.shape[1]):
-            halvings = _halvings(fastest * dt[m, t])
+            halvings = halvings_of(fastest * dt[m, t])
             if halvings < 0:
                 continue
             terms = _climb(fastest * dt[m, t], halvings, powers, coefficients, ladder)

@@ -1,6 +1,6 @@
 """The arguments that functions on a result share."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any, NamedTuple, ParamSpec, TypeVar
@@ -24,6 +24,9 @@ class Source(NamedTuple):
     data: Mapping[str, Any] | None = None
     series: Any = None
     progressbar: bool = True
+    fresh: str | Sequence[str] | None = None
+    random_seed: Any = 0  # for the values of `fresh`
+    is_averaged: bool = False  # over the draws, so that each may have several of those
 
 
 _SOURCE_DOC = """
@@ -43,6 +46,10 @@ _SOURCE_DOC = """
     progressbar : bool, default True
         Whether to show one if the work takes over two seconds.
     """
+_FRESH_DOC = """fresh : list of str, optional
+        Variables that belong to subjects who were not in the fit. They are integrated out, by
+        sampling them given each draw and all of the new data.
+    """
 
 
 @contextmanager
@@ -61,7 +68,8 @@ def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
             return function(*args, **kwargs)
 
     indent = "\n    " if "\n    Parameters" in (function.__doc__ or "") else "\n"
-    named.__doc__ = (function.__doc__ or "").rstrip() + _SOURCE_DOC.replace("\n    ", indent)
+    shared = _SOURCE_DOC + _FRESH_DOC * ("fresh" in function.__annotations__)
+    named.__doc__ = (function.__doc__ or "").rstrip() + shared.replace("\n    ", indent)
     return named
 
 

@@ -106,6 +106,10 @@ class Draws:
             raise ValueError(f"{rv.name!r} is NaN in the result.")
         return np.ascontiguousarray(values.reshape(len(self), *shape))
 
+    def type_of(self, rv: Tensor) -> Any:
+        """Return the type of one draw of a variable."""
+        return rv.type
+
     def numbers(self, task: str) -> Iterator[int]:
         """Count through the draws, and show a progress bar once that takes long."""
         yield 0  # not timed, as it may have to compile a kernel

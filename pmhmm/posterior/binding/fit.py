@@ -19,22 +19,8 @@ from pmhmm.kernels.recursions.panel import SIZE_LIMIT
 from pmhmm.kernels.runtime.compilation import run
 from pmhmm.ops.graphs.layout import Tensor
 from pmhmm.posterior.binding.arguments import Result, Source
+from pmhmm.posterior.binding.regimes import Regimes
 from pmhmm.posterior.binding.variable import BoundVariable
-
-
-class Regimes(NamedTuple):
-    """What has labels that could be exchanged: the states, or on a grid the regimes."""
-
-    count: int  # type: ignore[assignment]
-    of_state: np.ndarray  # (K,)
-
-    def states_in(self, order: np.ndarray) -> np.ndarray:
-        """Return the order of the states that puts these in that order."""
-        return np.arange(len(self.of_state)).reshape(-1, self.count)[:, order].ravel()
-
-    def total(self, weights: np.ndarray) -> np.ndarray:
-        """Add (K, ...) up to (count, ...)."""
-        return weights.reshape(-1, self.count, *weights.shape[1:]).sum(axis=0)
 
 
 class KernelInputs(NamedTuple):
@@ -66,8 +52,7 @@ class Fit(BoundVariable):
     @property
     def regimes(self) -> Regimes:
         """The states, or on a grid the regimes."""
-        count = self.parts.dynamics.labelled or self.states
-        return Regimes(count, np.arange(self.states) % count)
+        return Regimes.of(self.parts, self.states)
 
     @cached_property
     def ruled_out(self) -> np.ndarray:
@@ -76,6 +61,11 @@ class Fit(BoundVariable):
         if "known_states" in parts.options:
             found = current_value(parts.masks.ruled_out(parts.state_labels, shape))
         return np.broadcast_to(found, (self.states, *shape))
+
+    @property
+    def has_term(self) -> np.ndarray:
+        """The rows whose value or known state adds to the likelihood, (..., T)."""
+        return ~self.unscored | self.ruled_out.any(axis=0)
 
     @cached_property
     def is_last(self) -> np.ndarray:

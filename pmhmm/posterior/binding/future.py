@@ -20,17 +20,11 @@ from pmhmm.inputs.trial_values import current_value, known, known_shape
 from pmhmm.kernels.chains.structure import general
 from pmhmm.ops.chain import Panel
 from pmhmm.ops.graphs.layout import Tensor, lengths, static
-from pmhmm.posterior.binding.arguments import positive
 from pmhmm.posterior.binding.axes import Axes, continued
 from pmhmm.posterior.binding.fit import Fit
-from pmhmm.posterior.binding.graph import Graph, stand_in_for, tensors_of
+from pmhmm.posterior.binding.graph import Graph, stand_in_for
+from pmhmm.posterior.binding.horizon import Horizon
 from pmhmm.posterior.binding.series_end import SeriesEnd
-
-
-def _over_time(parts: Parts, observation: np.ndarray) -> list[np.ndarray]:
-    """Return the moves and one observation's log densities as they are now, with time last."""
-    densities = parts.with_constant_lags().emission.at_one_value(observation)
-    return [current_value(each) for each in (*continuation_of(parts).by_step(), densities)]
 
 
 def _parts_of(graph: Graph) -> Parts:
@@ -41,9 +35,13 @@ class Future:
     """The next `steps` of each series: in long format, S × `steps` rows, series by series."""
 
     def __init__(
-        self, fit: Fit, steps: int, data: Mapping[str, Any] | None, end: SeriesEnd | None = None
+        self,
+        fit: Fit,
+        horizon: Horizon,
+        data: Mapping[str, Any] | None,
+        end: SeriesEnd | None = None,
     ) -> None:
-        self.fit, self.steps = fit, positive("steps", steps)
+        self.fit, self.horizon, self.steps = fit, horizon, horizon.steps
         self.past_rows = fit.observations.gaps.shape[-1]
         self.shape = (*fit.axes.shape[:-1], len(fit.starts) * self.steps)
         check_size(self.shape, fit.parts.dynamics.cells)
@@ -57,25 +55,44 @@ class Future:
             continuation_of(self.parts).chain_ahead([kind() for kind in self.end.kinds]).structure
         )
 
-    def renewed(self, data: Mapping[str, Any] | None, end: SeriesEnd) -> Self:
-        """Return the same steps after another end, with `data` of the same names and shapes."""
+    def renewed(self, horizon: Horizon, data: Mapping[str, Any] | None, end: SeriesEnd) -> Self:
+        """Return as many steps after another end, with `data` of the same names and shapes."""
         other = copy(self)
-        other.graph, other.end = self.graph.renewed(data), end
+        other.horizon = horizon
+        other.graph, other.end = self.graph.renewed(data, **other._timing()), end
         other.__dict__.pop("_moves", None)
         return other
+
+    def _timing(self) -> dict[str, np.ndarray]:
+        """Return the parameters that the horizon sets."""
+        return {}
+
+    def _by_step(self, parts: Parts) -> list[Tensor]:
+        return continuation_of(parts).by_step()
+
+    def _over_time(self, parts: Parts) -> list[np.ndarray]:
+        """Return the moves and one observation's log densities as they are now, with time last."""
+        densities = parts.with_constant_lags().emission.at_one_value(self.fit.one_observation)
+        return [current_value(each) for each in (*self._by_step(parts), densities)]
+
+    def _past(self, leaf: Tensor) -> Tensor:
+        """Return what a model's variable is in the data before the forecast."""
+        return self.fit.graph.stand_ins.get(leaf, leaf)
 
     def _leaves(self, name: str | None = None) -> list[Tensor]:
         """Return the model's variables that go into one argument, or into any."""
         parts = self.fit.rv.owner.op.parts(self.fit.rv.owner.inputs)
         each = {key: [value] for key, value in parts.parameters.items()}
         each["emission"] = list(parts.emission.components)
-        leaves = self.graph.leaves(tensors_of(parts) if name is None else each[name])
+        leaves = self.graph.leaves(parts.tensors if name is None else each[name])
         points = [parts.parameters.get(placeholder) for placeholder in ("g", "regime", "past")]
         return [v for v in leaves if isinstance(v, pt.TensorVariable) and v not in points]
 
     def _covariates(self, name: str) -> list[Tensor]:
         """Return what may bring time into an argument."""
-        return [leaf for leaf in self._leaves(name) if self.past_rows in known_shape(leaf)]
+        return [
+            leaf for leaf in self._leaves(name) if self.past_rows in known_shape(self._past(leaf))
+        ]
 
     def _warn_of_unused_data(self) -> None:
         observed = self.graph.leaves([self.fit.model.rvs_to_values[self.fit.named]])
@@ -100,7 +117,7 @@ class Future:
         for leaf in dict.fromkeys(leaf for name in names for leaf in self._covariates(name)):
             is_index = isinstance(leaf, SharedVariable) and "int" in leaf.dtype
             if (is_index or isinstance(leaf, Constant)) and leaf not in self.graph.stand_ins:
-                values = current_value(leaf)
+                values = current_value(self._past(leaf))
                 if len(values) != self.past_rows:
                     continue
                 if np.array_equal(values, values[starts].repeat(sizes, axis=0)):
@@ -111,7 +128,7 @@ class Future:
 
     def _extended(self) -> Parts:
         varying = self._varying()
-        if len(self.fit.starts) > 1:
+        if len(self.fit.starts) > 1 or self.fit.graph.has_data:
             self._carry_over(varying)
         given = dict(self.graph.stand_ins)
         self.graph.check_indices()
@@ -127,18 +144,15 @@ class Future:
         rows, whole = self.shape[-1], Graph(self.fit.draws, self.fit.rv, None, span=self.graph.span)
         try:
             for leaf, stand_in in given.items():
-                past, future = current_value(leaf), stand_in.get_value()
+                past, future = current_value(self._past(leaf)), stand_in.get_value()
                 pairs = enumerate(zip(past.shape, future.shape, strict=True))
                 axes = [axis for axis, pair in pairs if pair == (self.past_rows, rows)]
                 joined = np.concatenate([past, future], axes[side]) if axes else future
                 whole.stand_ins[leaf] = stand_in_for(joined, stand_in.type)
-            alone, following = (
-                _over_time(_parts_of(graph), self.fit.one_observation)
-                for graph in (self.graph, whole)
-            )
+            alone, following = (self._over_time(_parts_of(g)) for g in (self.graph, whole))
         except (ValueError, TypeError, AssertionError, IndexError):  # lengths that disagree
             return False
-        before = _over_time(self.fit.parts, self.fit.one_observation)
+        before = self._over_time(self.fit.parts)
         return all(
             old.shape[-1] == new.shape[-1] == both.shape[-1] == 1
             or (

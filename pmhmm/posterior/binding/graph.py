@@ -12,7 +12,7 @@ from pymc.pytensorf import reseed_rngs
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from pmhmm.distributions.base.parts import Parts
+from pmhmm.distributions.base.parts import FOR_DRAWS, Parts
 from pmhmm.inputs.errors import warn
 from pmhmm.inputs.probabilities import element, first_where
 from pmhmm.ops.graphs.layout import Tensor, substituted
@@ -21,11 +21,6 @@ from pmhmm.ops.graphs.tensor_kinds import like
 from pmhmm.posterior.binding.compilation import Compiled, compiled_for
 from pmhmm.posterior.binding.draws import Draws
 from pmhmm.posterior.binding.indices import check_indices
-
-
-def tensors_of(parts: Parts) -> list[Tensor]:
-    """List the parameters and then the emission's components."""
-    return [*parts.parameters.values(), *parts.emission.components]
 
 
 def stand_in_for(value: Any, like: Any = None) -> Tensor:
@@ -51,6 +46,8 @@ class Graph:
         self.draws, self.model, self.rv = draws, draws.model, rv
         self.span = stand_in_for([0.0, 1.0, 1.0]) if span is None else span
         self.has_data = bool(data)
+        #: Whether a draw is evaluated many times, as in a simulation.
+        self.is_repeated = False
         self.free: dict[Any, np.ndarray] = {}  # the values of stand-ins that differ by draw
         self._renewed: dict[Any, np.ndarray] = {}
         self._built: dict[Hashable, Compiled] = {}  # shared with the copies that `renewed` makes
@@ -66,10 +63,10 @@ class Graph:
             ]
             self.stand_ins[variable] = stand_in_for(values, pt.TensorType(variable.dtype, shape))
 
-    def renewed(self, data: Mapping[str, Any] | None) -> Self:
-        """Return a copy with other `data` of the same names and shapes."""
+    def renewed(self, data: Mapping[str, Any] | None, **named: np.ndarray) -> Self:
+        """Return a copy with other `data`, and other `named` stand-ins, of the same shapes."""
         other = copy(self)
-        other.stand_ins, other.free, other._renewed = dict(self.stand_ins), dict(self.free), {}
+        other.stand_ins, other.free, other._renewed = dict(self.stand_ins), dict(self.free), named
         for name, value in (data or {}).items():
             variable = self._data_variable(name)
             other._renewed[variable] = _converted(name, value, variable)
@@ -97,7 +94,7 @@ class Graph:
                 (observed[leaf],) = self.cut([self.model.rvs_to_values[leaf]])
             elif leaf in self.model.free_RVs and leaf not in self.free:
                 self.free[leaf] = self.draws.of(leaf)
-                self.stand_ins[leaf] = stand_in_for(self.free[leaf][0], leaf.type)
+                self.stand_ins[leaf] = stand_in_for(self.free[leaf][0], self.draws.type_of(leaf))
         swaps = {v: like(v, new) for v, new in self.stand_ins.items() if not isinstance(v, str)}
         return substituted(tensors, swaps | observed)
 
@@ -108,21 +105,18 @@ class Graph:
 
     def check_indices(self) -> None:
         """Refuse data that look up a subject who was not in the fit."""
-        check_indices(
-            tensors_of(self.rv.owner.op.parts(self.rv.owner.inputs)), self.leaves, self.cut
-        )
+        check_indices(self.rv.owner.op.parts(self.rv.owner.inputs).tensors, self.leaves, self.cut)
 
     def parts(self, with_options: bool = True) -> Parts:
         """Return the variable's parts in terms of stand-ins; those about the data if asked."""
         parts = self.rv.owner.op.parts(self.rv.owner.inputs)
-        cut = self.cut(tensors_of(parts))
-        others = {name: value for name, value in parts.options.items() if name != "initial"}
+        cut = self.cut(parts.tensors)
+        others = {name: value for name, value in parts.options.items() if name not in FOR_DRAWS}
+        others |= {"entries": pt.zeros(1, "int64")} if "entries" in parts.options else {}
         options = [parts.series, parts.missing, *others.values()]
         series, missing, *rest = self.cut(options) if with_options else options
-        parameters = dict(zip(parts.parameters, cut, strict=False))
-        emission = replace(parts.emission, components=tuple(cut[len(parameters) :]))
-        parts = replace(parts, parameters=parameters, emission=emission, series=series)
-        return replace(parts, missing=missing, options=dict(zip(others, rest, strict=True)))
+        parts = replace(parts.with_tensors(cut), series=series, missing=missing)
+        return replace(parts, options=dict(zip(others, rest, strict=True)))
 
     def sized(self, parts: Parts) -> Parts:
         """Return the parts on their grid, or with their number of states, if they need one."""
@@ -145,7 +139,11 @@ class Graph:
         """
         stand_ins = dict(self.stand_ins)
         # One evaluation is over before code for it could be generated.
-        mode = "FAST_COMPILE" if len(self.draws) == 1 else pytensor.config.mode
+        mode = (
+            "FAST_COMPILE"
+            if len(self.draws) == 1 and not self.is_repeated
+            else pytensor.config.mode
+        )
         signature = (key, extra, *((k, v.type) for k, v in stand_ins.items()))
         if signature not in self._built:
             inputs, more = [v.type() for v in stand_ins.values()], [kind() for kind in extra]

@@ -31,7 +31,8 @@ def check_indices(
             raise ValueError(
                 f"{held[0]!r} has an index past the end of {tables or 'what it looks up'}: "
                 f"{str(error).splitlines()[0]}. Indices count from 0, and a subject who was not in "
-                "the fit has no parameters. Fit again with that subject's series included."
+                "the fit has no parameters. Name that subject's own variables in `fresh=`, or fit "
+                "again with the series included."
             ) from None
         except (ValueError, TypeError, AssertionError):
             continue  # lengths that disagree, which have a better message elsewhere

@@ -41,8 +41,8 @@ class SeriesEnd:
         return self.modelled(self.fit.state_weights(number, FILTERED, path).last)
 
     def modelled(self, by_series: np.ndarray) -> np.ndarray:
-        """Drop the rows for the series that only hold lags."""
-        return by_series[1::2] if self.fit.parts.lags else by_series
+        """Drop the rows for the series that only hold lags, or the wait for a late entry."""
+        return by_series[self.fit.modelled]
 
     def last_of(self, values: np.ndarray) -> np.ndarray:
         """Take each series' last `lags` from an array like the data: (..., S, p, *event)."""

@@ -14,7 +14,7 @@ from pmhmm.distributions.base.covariates import UnknownCovariates
 from pmhmm.distributions.base.data_checks import check_covariates, row_names, warn_of_row_order
 from pmhmm.distributions.base.lags import check_lengths
 from pmhmm.inputs.alignment import channel_labels, check_order
-from pmhmm.inputs.categories import encoded
+from pmhmm.inputs.categories import decoded, encoded
 from pmhmm.inputs.evidence import is_censored, open_ends
 from pmhmm.inputs.observed import (
     NONE_MISSING,
@@ -32,7 +32,7 @@ from pmhmm.posterior.binding.arguments import Source, in_context
 from pmhmm.posterior.binding.axes import Axes, variable_axes
 from pmhmm.posterior.binding.draws import Draws
 from pmhmm.posterior.binding.graph import Graph, stand_in_for
-from pmhmm.posterior.binding.lookup import chains_of, find_variable
+from pmhmm.posterior.binding.lookup import chains_of, find_variable, observed_value
 
 
 class Observations(NamedTuple):
@@ -47,12 +47,13 @@ class BoundVariable:
 
     def __init__(self, idata: Any, source: Source, component: int = 0) -> None:
         """If the model's variable is a mixture of several, this is that `component`."""
-        model, var_name, observed, data, series, progressbar = source
+        model, var_name, observed, data, series, progressbar, fresh, *_ = source
         self.model = in_context(model)
         self.named = find_variable(self.model, var_name)
         self.rv = chains_of(self.named)[component]
         self.name: str = self.named.name
-        self.draws = Draws(idata, self.model, progressbar)
+        self.draws = idata if isinstance(idata, Draws) else Draws(idata, self.model, progressbar)
+        self._has_new_subjects = bool(fresh)
         self.graph = Graph(self.draws, self.rv, data, repeat=True)
         self.graph.check_indices()
         self.parts = self.graph.parts()
@@ -66,8 +67,8 @@ class BoundVariable:
             raise ValueError("series labels a new `observed`, but none was given.")
         if observed is not None:
             self._use(observed, series)
-        elif self.named in self.model.observed_RVs:
-            (self.value_if_any,) = self.graph.cut([self.model.rvs_to_values[self.named]])
+        elif (own := observed_value(self.model, self.named)) is not None:
+            (self.value_if_any,) = self.graph.cut([own])
         #: The covariates that are NaN, for which `parts` has stand-ins.
         self.unknown = self._settle_parts()
         if isinstance(observed, pd.Series | pd.DataFrame | xr.DataArray):
@@ -126,7 +127,9 @@ class BoundVariable:
             for name, value in self.parts.options.items()
             if overridden.intersection(self.graph.leaves([value]))
         }
-        options = {n: v for n, v in self.parts.options.items() if n.split("[")[0] in kept}
+        options = {
+            n: v for n, v in self.parts.options.items() if n.split("[")[0] in kept | {"entries"}
+        }
         self.parts = replace(self.parts, options=options)
         dims = self.model.named_vars_to_dims.get(self.name)
         observed = encoded(observed, self.labels.categories)
@@ -157,7 +160,7 @@ class BoundVariable:
         arguments += self.parts.emission.arguments(self.parts.dynamics.states)
         sizes = known(broadcast((1,) * ndim, *(a.against_data for a in arguments)))[-ndim:]
         dims = variable_axes(self.model, self.name, known_shape(self.value_if_any)).dims  # type: ignore[arg-type]
-        for axis, labels in self._new_labels.items():
+        for axis, labels in ({} if self._has_new_subjects else self._new_labels).items():
             fitted = self.model.coords.get(dims[axis])
             if sizes[axis] != 1 and fitted is not None and list(fitted) != list(labels):
                 raise ValueError(
@@ -184,7 +187,7 @@ class BoundVariable:
         try:
             self.parts.check_against(known(lengths(self.value_if_any))[: self._outer_ndim])
         except ValueError as error:
-            advice = "Give covariates by `data=`, or `pm.set_data` if forecasting,"
+            advice = "Hold what goes with the rows in `pm.Data` and give its new values by `data=`,"
             raise ValueError(f"{error} {advice} and labels by `series=`.") from None
         if self.unknown:
             check_covariates(self.unknown, self.value_if_any, self.row_names)
@@ -223,13 +226,17 @@ class BoundVariable:
 
     @cached_property
     def leading(self) -> np.ndarray:
-        """The rows that only serve as lags, (T,)."""
-        steps = self.axes.shape[-1]
-        return (
-            current_value(self.parts.masks.leading_rows(steps))
-            if self.parts.lags
-            else np.zeros(steps, bool)
+        """The rows that have no state, as they only serve as lags or precede an entry, (..., T)."""
+        if not (self.parts.lags or "entries" in self.parts.options):
+            return np.zeros(self.axes.shape, bool)
+        return np.broadcast_to(
+            current_value(self.parts.masks.modelled_ages(self.value)) < 0, self.axes.shape
         )
+
+    @cached_property
+    def modelled(self) -> np.ndarray:
+        """The places among the kernels' series of those that are not made of `leading` rows."""
+        return np.cumsum(1 + self.leading[..., self.starts].ravel()) - 1
 
     @cached_property
     def unscored(self) -> np.ndarray:
@@ -302,8 +309,9 @@ class BoundVariable:
         """Add a coordinate `label`, if the values stand for categories."""
         if self.labels.categories is None:
             return codes
-        labels = np.array(self.labels.categories.tolist())
-        return codes.assign_coords(label=(codes.dims, labels[codes.values]))
+        return codes.assign_coords(
+            label=(codes.dims, decoded(codes.values, self.labels.categories))
+        )
 
     def labelled(self, values: np.ndarray, axes: Axes, name: str, per_draw: bool) -> xr.DataArray:
         """Shape and label a result."""

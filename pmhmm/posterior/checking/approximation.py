@@ -1,6 +1,6 @@
 """How far a model's approximation moves its log-likelihood, and what would be enough."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ def check_grid(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Measure how far a grid or an HSMM's `sizes` move the log-likelihood, and warn if too far.
@@ -47,7 +48,7 @@ def check_grid(
         `suggested_upper` and `suggested_size`. For an HSMM, `sizes` and `suggested_sizes` (state).
         The attribute `advice` says what to do.
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh)
     if not tolerance > 0:
         raise ValueError(f"tolerance is {tolerance}, but must be positive.")
     analysis = analyse("check_grid", idata, source, for_data=False)

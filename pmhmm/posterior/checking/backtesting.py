@@ -1,6 +1,6 @@
 """One-step value at risk over the later part of the data, and tests of how it did."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -177,6 +177,7 @@ def backtest(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Test the one-step value at risk of every row from `start` on.
@@ -205,6 +206,8 @@ def backtest(
         residuals' ``jarque_bera`` and ``jarque_bera_pvalue``, dims (...) and in long format
         `series`. Missing and censored rows are not counted.
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(
+        model, var_name, observed, data, series, progressbar, fresh, random_seed, is_averaged=True
+    )
     analysis = analyse("backtest", idata, source)
     return scores(analysis, rows_from(analysis.fit, start), alpha, draws, random_seed)

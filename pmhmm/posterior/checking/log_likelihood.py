@@ -1,6 +1,6 @@
 """The log-likelihood of each observation, for comparing models."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -44,6 +44,7 @@ def log_likelihood(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
     """Return the log-likelihood of each observation, and store it in `idata` for ArviZ.
@@ -66,16 +67,16 @@ def log_likelihood(
     -------
     DataArray, dims (chain, draw, ..., time)
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh)
     one_of("kind", kind, GIVEN_BY_KIND)
     analysis = analyse("log_likelihood", idata, source)
     fit, laws = analysis.fit, analysis.row_laws(GIVEN_BY_KIND[kind], with_tails=False)
     terms = fit.stack(lambda number: laws(number).density)
-    gaps = fit.unscored & ~fit.ruled_out.any(axis=0)
+    gaps = ~fit.has_term
     if start is not None:
         gaps = gaps | ~np.isin(np.arange(gaps.shape[-1]), rows_from(fit, start))
     terms[:, gaps.ravel()] = 0.0
     result = fit.labelled(terms, fit.axes, fit.name, per_draw=True)
-    if has_groups(idata) and not fit.is_new and not data:
+    if has_groups(idata) and not (fit.is_new or data or fresh):
         _store(idata, fit, result, gaps)
     return result

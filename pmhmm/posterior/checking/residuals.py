@@ -1,6 +1,6 @@
 """Pseudo-residuals: each observation's cdf, on the normal scale."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -68,6 +68,7 @@ def pseudo_residuals(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
     """Return Φ⁻¹ of each observation's cdf: standard normal if the model is right.
@@ -91,7 +92,17 @@ def pseudo_residuals(
     DataArray, dims (..., time), after chain and draw if not `average`. NaN where data are missing.
         A `Joint` has one for each channel, which is not given the other channels at its time.
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(
+        model,
+        var_name,
+        observed,
+        data,
+        series,
+        progressbar,
+        fresh,
+        random_seed,
+        is_averaged=average,
+    )
     return residuals(
         analyse("pseudo_residuals", idata, source), kind, discrete, average, random_seed
     )

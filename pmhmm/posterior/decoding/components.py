@@ -1,6 +1,6 @@
 """Which component of a mixture each series belongs to."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pymc as pm
@@ -21,6 +21,7 @@ def component_probs(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
     """Return each series' probability of each component of a ``pm.Mixture`` of pmhmm variables.
@@ -35,7 +36,9 @@ def component_probs(
     -------
     DataArray, dims (..., component), after chain and draw if not `average`
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(
+        model, var_name, observed, data, series, progressbar, fresh, is_averaged=average
+    )
     analysis = analyse("component_probs", idata, source)
     fit, shares = analysis.fit, analysis.component_shares()
     found = fit.mean(shares) if average else fit.stack(shares)

@@ -80,7 +80,7 @@ def summary(
         fit.labelled(sd, fit.axes, "sd", per_draw=False),
         fit.labelled(found, Axes.of("quantile", wanted) + fit.axes, "quantiles", per_draw=False),
     )
-    modelled = xr.DataArray(~fit.leading, dims=fit.axes.dims[-1])
+    modelled = xr.DataArray(~fit.leading, dims=fit.axes.dims)
     return xr.Dataset({array.name: array.where(modelled) for array in arrays})
 
 
@@ -119,6 +119,7 @@ def latent_path(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Summarise a `StateSpace` model's state g at each time, mixed over the draws.
@@ -137,7 +138,7 @@ def latent_path(
     -------
     Dataset of `mean` and `sd`, dims (..., time), and `quantiles`, dims (quantile, ..., time)
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
     return path_of(analyse("latent_path", idata, source), kind, quantiles, draws)
 
 
@@ -153,6 +154,7 @@ def volatility(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Summarise the emission's scale at each time, such as β exp(g / 2), mixed over the draws.
@@ -168,5 +170,5 @@ def volatility(
     -------
     Dataset of `mean` and `sd`, dims (..., time), and `quantiles`, dims (quantile, ..., time)
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
     return volatility_of(analyse("volatility", idata, source), kind, quantiles, draws)

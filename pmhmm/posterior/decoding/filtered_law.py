@@ -1,6 +1,6 @@
 """The law of a `ConjugateHMM`'s continuous parameter θ, given the data up to its own step."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -84,6 +84,7 @@ def filtered_law(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> FilteredLaw:
     """Return the law of a `ConjugateHMM`'s θ at each time, given the data up to and including it.
@@ -98,7 +99,7 @@ def filtered_law(
         With ``mean()``, ``cdf(x)``, ``sf(x)``, ``logp(x)`` and ``quantile(q)``, each of dims
         (..., time). It is mixed over the draws.
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
     analysis = analyse("filtered_law", idata, source)
     fit, weights = analysis.fit, weights_of(analysis, "filtered")
     laws, shape = analysis.conjugate_updates(), (*fit.axes.shape, -1)

@@ -1,6 +1,6 @@
 """The hidden states, and the missing values, given the data."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +10,6 @@ import xarray as xr
 from pmhmm.inputs.errors import warn
 from pmhmm.kernels.recursions.filtering import FILTERED, PREDICTED
 from pmhmm.posterior.binding.arguments import Source, one_of, public
-from pmhmm.posterior.emissions.simulation import completer
 from pmhmm.posterior.families.base.analysis import Analysis
 from pmhmm.posterior.families.selection import analyse
 
@@ -29,10 +28,14 @@ def weights_of(analysis: Analysis, kind: str) -> Callable[[int], np.ndarray]:
 
 def probabilities(analysis: Analysis, kind: str, average: bool) -> xr.DataArray:
     """Do the work of `state_probs`."""
-    fit, compute = analysis.fit, weights_of(analysis, kind)
+    fit, by_state = analysis.fit, weights_of(analysis, kind)
+
+    def compute(number: int) -> np.ndarray:
+        return analysis.states.named(by_state(number))
+
     weights = fit.mean(compute).T if average else fit.stack(lambda number: compute(number).T)
     weights /= weights.sum(axis=-1, keepdims=True)  # so that certainty is exactly 1
-    weights[..., np.broadcast_to(fit.leading, fit.axes.shape).ravel(), :] = np.nan
+    weights[..., fit.leading.ravel(), :] = np.nan
     return fit.labelled(weights, fit.axes + analysis.states.axis, f"{fit.name}_{kind}", not average)
 
 
@@ -47,6 +50,7 @@ def state_probs(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
     """Return the probability of each state at each time.
@@ -64,14 +68,16 @@ def state_probs(
     DataArray, dims (..., time, state), after chain and draw if not `average`
         On a grid the states are its cells, with coordinates `g` and, if there are any, `regime`.
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(
+        model, var_name, observed, data, series, progressbar, fresh, is_averaged=average
+    )
     return probabilities(analyse("state_probs", idata, source), kind, average)
 
 
 def _labelled(analysis: Analysis, path_at: Callable[[int], np.ndarray]) -> xr.DataArray:
     fit = analysis.fit
     paths = fit.stack(lambda number: path_at(number).astype("int32"))
-    paths.reshape(-1, len(fit.leading))[:, fit.leading] = -1
+    paths[:, fit.leading.ravel()] = -1
     return analysis.states.labelled_paths(paths, fit.axes)
 
 
@@ -84,6 +90,7 @@ def viterbi(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
     """Return the most probable path of states under each draw.
@@ -97,7 +104,7 @@ def viterbi(
     DataArray, dims (chain, draw, ..., time)
         On a grid it holds values of g, with a coordinate `regime` if there are any.
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh)
     analysis = analyse("viterbi", idata, source)
     return _labelled(analysis, analysis.fit.best_path)
 
@@ -112,6 +119,7 @@ def sample_states(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
     """Draw one path of states from its joint posterior under each draw.
@@ -126,7 +134,7 @@ def sample_states(
     DataArray, dims (chain, draw, ..., time)
         On a grid it holds values of g, with a coordinate `regime` if there are any.
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh, random_seed)
     analysis = analyse("sample_states", idata, source)
     rng = np.random.default_rng(random_seed)
     return _labelled(analysis, lambda number: analysis.fit.random_path(number, rng))
@@ -142,6 +150,7 @@ def sample_missing(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
     """Return the data with missing and censored values drawn jointly, under each draw.
@@ -155,14 +164,13 @@ def sample_missing(
     -------
     DataArray, dims (chain, draw, ..., time), then those of one observation
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
-    fit = analyse("sample_missing", idata, source).fit
-    rng = np.random.default_rng(random_seed)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh, random_seed)
+    analysis = analyse("sample_missing", idata, source)
+    fit = analysis.fit
     if fit.unknown:
         warn(
             f"A covariate of {fit.name!r} is NaN in some rows. Values there are drawn with that of "
             "another row in its place, so do not use them."
         )
-    complete = completer(fit, rng)
-    filled = fit.stack(lambda number: complete(number, fit.random_path(number, rng)))
+    filled = fit.stack(analysis.completer(np.random.default_rng(random_seed)))
     return fit.with_categories(fit.labelled(filled, fit.axes + fit.event_axes, fit.name, True))

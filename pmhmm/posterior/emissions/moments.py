@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmhmm._compat.pymc_internals import ANY_MIXTURE, print_name
+from pmhmm.angles.circular import CIRCULAR, unit_vector_moments
 from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.joint import Block, JointEmission
 from pmhmm.inputs.dists import resized
@@ -79,8 +80,8 @@ _FORMULAS: dict[type, Callable[..., tuple[Any, Any]]] = {
 }
 
 
-def _mixture(weights: Tensor, *components: Tensor) -> tuple[Tensor, Tensor]:
-    pairs = [mean_and_covariance(component) for component in components]
+def _mixture(as_angle: bool, weights: Tensor, *components: Tensor) -> tuple[Tensor, Tensor]:
+    pairs = [mean_and_covariance(component, as_angle) for component in components]
     means, covariances = pairs[0]
     if len(pairs) > 1:
         means = pt.stack(pt.broadcast_arrays(*(mean for mean, _ in pairs)), axis=-2)
@@ -90,50 +91,65 @@ def _mixture(weights: Tensor, *components: Tensor) -> tuple[Tensor, Tensor]:
     return mean, (weights[..., None, None] * (covariances + _outer(offset, offset))).sum(axis=-3)
 
 
-def _simulated(dist: Tensor) -> tuple[Tensor, Tensor]:
+def _simulated(dist: Tensor, as_angle: bool) -> tuple[Tensor, Tensor]:
     name = print_name(dist.owner.op)
     message = f"The moments of {name} are estimated from {SIMULATIONS:,} simulated values per draw."
     warn(message)
     values = resized(dist, (SIMULATIONS,), expand=True).astype("float64")
     values = values if dist.owner.op.ndim_supp else values[..., None]
+    values = joined([pt.cos(values), pt.sin(values)]) if as_angle else values
     offset = values - values.mean(axis=0)
     return values.mean(axis=0), _outer(offset, offset).mean(axis=0)
 
 
-def mean_and_covariance(dist: Tensor) -> tuple[Tensor, Tensor]:
-    """Return shapes (..., D) and (..., D, D), where D is 1 for a scalar distribution."""
+def mean_and_covariance(dist: Tensor, as_angle: bool = False) -> tuple[Tensor, Tensor]:
+    """Return (..., D) and (..., D, D). D is 1 for a number, and 2 for an angle's cos and sin."""
     op = dist.owner.op
     if op.ndim_supp > 1:
         raise ValueError("moments need an emission of numbers or vectors, not of matrices.")
     if isinstance(op, ANY_MIXTURE):
-        return _mixture(*op.dist_params(dist.owner))
+        return _mixture(as_angle, *op.dist_params(dist.owner))
+    if as_angle:
+        return unit_vector_moments(dist) if isinstance(op, CIRCULAR) else _simulated(dist, True)
     for family, formula in _FORMULAS.items():
         if issubclass(type(op), family):
             mean, spread = formula(*(p.astype("float64") for p in op.dist_params(dist.owner)))
             return (mean, spread) if op.ndim_supp else (mean[..., None], spread[..., None, None])
-    return _simulated(dist)
+    return _simulated(dist, False)
+
+
+def _of_a_block(packed: Tensor, count: int, width: int) -> Tensor:
+    """Turn independent channels' (..., K, C, w, 1 + w) into (..., K, C w, 1 + C w)."""
+    packed = expanded(packed, (*lengths(packed)[:-3], count, width, 1 + width))
+    outer, size = lengths(packed)[:-3], count * width
+    covariance = packed[..., None, 1:] * np.eye(count)[:, None, :, None]
+    return joined(
+        [packed[..., 0].reshape((*outer, size, 1)), covariance.reshape((*outer, size, size))]
+    )
 
 
 def _of_channels(emission: JointEmission) -> Tensor:
-    rows, (columns,) = [], emission.event_shape
+    rows, first, columns = [], 0, int((1 + emission.support.by_column("circular")).sum())
     for piece, own in emission.each():
-        packed = state_moments(own)
-        if piece.is_block:  # (..., K, C, 1, 2)
-            mean, variance = packed[..., 0, :1], packed[..., 0, 1:]
-            packed = joined([mean, variance * np.eye(piece.count)])
-        before, after = np.zeros(piece.first), np.zeros(columns - piece.first - piece.count)
+        packed, width = state_moments(own), 1 + piece.support.circular
+        packed, size = (
+            _of_a_block(packed, piece.count, width) if piece.is_block else packed,
+            piece.count * width,
+        )
+        before, after = np.zeros(first), np.zeros(columns - first - size)
         row = joined([packed[..., :1], pt.constant(before), packed[..., 1:], pt.constant(after)])
-        row = expanded(row, (*lengths(row)[:-2], piece.count, 1 + columns))
-        rows.append(row.swapaxes(-1, -2))
+        rows.append(expanded(row, (*lengths(row)[:-2], size, 1 + columns)).swapaxes(-1, -2))
+        first += size
     return joined(rows).swapaxes(-1, -2)
 
 
 def state_moments(emission: Emission) -> Tensor:
-    """Return each state's mean and then its covariance: (..., K, D, 1 + D)."""
+    """Return each state's mean and then its covariance: (..., K, D, 1 + D), `on_the_line`."""
     if isinstance(emission, JointEmission):
         return _of_channels(emission)
     packed = []
-    for mean, covariance in map(mean_and_covariance, emission.components):
+    for component in emission.components:
+        mean, covariance = mean_and_covariance(component, emission.support.circular)
         mean, covariance = pt.broadcast_arrays(mean[..., None], covariance)
         packed.append(pt.concatenate([mean[..., :1], covariance], axis=-1))
     axis = -4 if isinstance(emission, Block) else -3

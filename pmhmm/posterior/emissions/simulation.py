@@ -41,6 +41,22 @@ def feeder(
     return feed
 
 
+def _given_the_rest(fit: Fit, rng: np.random.Generator) -> Emit:
+    """Like `emitter`, for vectors whose missing cells depend on the others."""
+    parts, shape = fit.parts, fit.axes.shape
+    given = np.array(fit.observations.values, order="C"), np.array(~fit.inexact, order="C")
+    kinds = (pt.TensorType("int64", shape), *(pt.TensorType(x.dtype, x.shape) for x in given))
+    function = fit.graph.compile(
+        "complete",
+        lambda path, *seen: [parts.emission.completed(path, parts.states, *seen)],
+        kinds,
+        rng,
+    )
+    return lambda number, path: function(number, np.ascontiguousarray(path).reshape(shape), *given)[
+        0
+    ]
+
+
 def _within_bounds(fit: Fit, rng: np.random.Generator) -> Emit:
     """Return a function from a draw and a path to values in their censoring intervals."""
     lower, upper = (bound[None] for bound in fit.bounds)
@@ -92,7 +108,10 @@ def completer(fit: Fit, rng: np.random.Generator, only_the_end: bool = False) ->
         _check_can_feed(fit, only_the_end)
         feed = feeder(fit.graph, fit.parts, np.arange(fit.axes.shape[-1]), values, rng)
         return lambda number, path: feed(number, path, values, ~inexact)
-    emit = emitter(fit.graph, fit.parts, fit.axes.shape, rng)
+    if fit.parts.emission.has_partial_vectors:
+        emit = _given_the_rest(fit, rng)
+    else:
+        emit = emitter(fit.graph, fit.parts, fit.axes.shape, rng)
     within = _within_bounds(fit, rng) if fit.censored.any() else None
 
     def complete(number: int, path: np.ndarray) -> np.ndarray:

@@ -9,8 +9,11 @@ import pytensor.tensor as pt
 
 from pmhmm.distributions.base.parts import Parameters
 from pmhmm.distributions.counts.copying import CopiesHidden, CopiesLast, CopiesRecent
+from pmhmm.distributions.counts.emissions import Copies, GammaMixed, Shifted
 from pmhmm.distributions.counts.moving_average import MovingAverage
+from pmhmm.distributions.counts.stepping import Summary
 from pmhmm.distributions.counts.thinning import PoissonThinning, Switches, Thinning
+from pmhmm.inputs.observed import fill_gaps
 from pmhmm.ops.graphs.layout import Tensor, joined
 from pmhmm.posterior.binding.fit import Fit
 from pmhmm.posterior.emissions.moments import mean_and_covariance
@@ -127,6 +130,42 @@ def _covariances(cases: np.ndarray, longest: int) -> tuple[np.ndarray, np.ndarra
     return mean * valid, (np.array(found[: longest + 1]) * valid).T
 
 
+def _expected_past(law: Any, own: Parameters, summary: Summary) -> Summary:
+    """Return the means of the last counts, which may not have been seen."""
+    if isinstance(law, PoissonThinning):
+        return [summary[0] * summary[1] + summary[2]]
+    if isinstance(law, Switches):
+        return [summary[0] * summary[1] + (own["n"] - summary[0]) * summary[2]]
+    return summary
+
+
+def _state_means(parts: Any, value: Tensor) -> Tensor:
+    """Return what broadcasts to (..., T, K)."""
+    law = parts.emission
+    if isinstance(law, Shifted):
+        return pt.arange(law.count) + _of(law.innovation)[0][..., None]
+    if isinstance(law, GammaMixed):
+        return (law.shape / law.rate)[..., None]
+    if isinstance(law, Copies):
+        copied = (pt.moveaxis(law.values, 0, -2) * law.weights[..., None, :-1]).sum(axis=-1)
+        return copied + (law.weights[..., -1] * _of(law.marginal)[0])[..., None]
+    summary = parts.summaries(
+        *fill_gaps(value, parts.missing, law.support), parts.start.summary
+    ).before
+    linear, past = (
+        _linear(parts.dynamics, parts.parameters),
+        _expected_past(parts.dynamics, parts.parameters, summary),
+    )
+    return (linear.added + sum(linear.slopes[..., n] * x for n, x in enumerate(past)))[..., None]
+
+
+def count_means(fit: Fit) -> Callable[[int], np.ndarray]:
+    """Do the work of `Analysis.state_means`."""
+    rng = np.random.default_rng(0)
+    means = fit.graph.compile("means", lambda: [_state_means(fit.parts, fit.value)], rng=rng)
+    return lambda number: means(number)[0][..., None]
+
+
 class CountSeries(StationarySeries):
     """Its moments have formulas."""
 
@@ -140,4 +179,4 @@ class CountSeries(StationarySeries):
 
     def covariances(self, number: int, longest: int) -> Covariances:
         mean, by_lag = _covariances(self.chain.cases(self._terms(number)), longest)
-        return Covariances(mean[:, None], by_lag[..., None, None])
+        return Covariances.of(mean[:, None], by_lag[..., None, None])

@@ -2,17 +2,21 @@
 
 from typing import Any
 
+from pmhmm._compat.pymc_internals import print_name
 from pmhmm.distributions.base.parts import Parts
 from pmhmm.distributions.conjugate.dynamics import ConjugateParts
+from pmhmm.distributions.continuous_time.dynamics import JumpParts
 from pmhmm.distributions.counts.carrying import CarryingParts
 from pmhmm.distributions.counts.driven_parts import DrivenParts
 from pmhmm.distributions.gridded.leverage import LeveragedParts
 from pmhmm.distributions.gridded.parts import GridParts
-from pmhmm.limits import MIXTURE, check_supported
+from pmhmm.limits import MIXTURE, NEW_DATA, check_supported
 from pmhmm.posterior.binding.arguments import Source, in_context
 from pmhmm.posterior.binding.fit import Fit
+from pmhmm.posterior.binding.fresh import with_fresh_subjects
 from pmhmm.posterior.binding.lookup import chains_of, find_variable, mixture_weights
 from pmhmm.posterior.families.base.analysis import Analysis
+from pmhmm.posterior.families.continuous_time.analysis import JumpAnalysis
 from pmhmm.posterior.families.discrete.analysis import DiscreteAnalysis
 from pmhmm.posterior.families.driven.analysis import DrivenAnalysis
 from pmhmm.posterior.families.feedback.analysis import CarryingAnalysis, ConjugateAnalysis
@@ -27,6 +31,7 @@ _KINDS: tuple[tuple[type[Parts], type[Analysis]], ...] = (
     (ConjugateParts, ConjugateAnalysis),
     (CarryingParts, CarryingAnalysis),
     (DrivenParts, DrivenAnalysis),
+    (JumpParts, JumpAnalysis),
     (Parts, DiscreteAnalysis),
 )
 
@@ -42,9 +47,12 @@ def analyse(task: str, idata: Any, source: Source, for_data: bool = True) -> Ana
     Unless it is `for_data`, a model that states no grid gets one only for the long run.
     """
     named = find_variable(in_context(source.model), source.var_name)
+    if source.observed is not None:
+        check_supported(print_name(named.owner.op), NEW_DATA, name=named.name)
     if mixture_weights(named) is None:
+        idata = with_fresh_subjects(idata, source) if source.fresh else idata
         return _analysis_of(Fit(idata, source), task, for_data)
-    check_supported(MIXTURE, task, name=named.name)
+    check_supported(MIXTURE, "fresh" if source.fresh else task, name=named.name)
     # A component by itself lacks only what it lacks inside a mixture too.
     own_task = "log_likelihood" if task == "component_probs" else task
     if (count := len(chains_of(named))) > 1:

@@ -1,6 +1,6 @@
 """Following a series one observation at a time, with no need of its history."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from pmhmm.posterior.binding.arguments import Source, public, user_call
 from pmhmm.posterior.binding.axes import Axes
 from pmhmm.posterior.binding.fit import Fit
 from pmhmm.posterior.binding.future import Future
+from pmhmm.posterior.binding.horizon import Horizon, read_elapsed, read_horizon
 from pmhmm.posterior.binding.series_end import SeriesEnd, Window
 from pmhmm.posterior.decoding.filtered_law import FilteredLaw
 from pmhmm.posterior.families.base.analysis import Analysis
@@ -98,7 +99,8 @@ class Monitor:
         with user_call("state_probs"):
             self._analysis.require("state_probs")
         axes = self._axes + self._analysis.states.axis
-        return fit.labelled(self._weights().mean(axis=0), axes, f"{fit.name}_filtered", False)
+        weights = self._analysis.states.named(self._weights().mean(axis=0).T).T
+        return fit.labelled(weights, axes, f"{fit.name}_filtered", False)
 
     @property
     def filtered_law(self) -> FilteredLaw:
@@ -111,22 +113,36 @@ class Monitor:
             self._analysis, self._axes, packed.reshape(len(packed), 3, *self._axes.shape, -1)
         )
 
-    def predictive(self, steps: int = 1, *, data: Data = None) -> Predictive:
-        """Return the exact distribution of each of the next steps, as `pmhmm.predictive` does."""
+    def predictive(self, steps: int = 1, *, times: Any = None, data: Data = None) -> Predictive:
+        """Return the distribution of each of the next steps, as `pmhmm.predictive` does."""
         with user_call("predictive"):
-            return Predictive(self._analysis, self._forecaster(steps, data))
+            horizon = read_horizon(steps if times is None else None, times, self._fit.labels.unit)
+            return Predictive(self._analysis, self._forecaster(horizon, data))
 
-    def forecast(self, steps: int, *, data: Data = None, random_seed: Any = None) -> xr.Dataset:
+    def forecast(
+        self,
+        steps: int | None = None,
+        *,
+        times: Any = None,
+        data: Data = None,
+        random_seed: Any = None,
+    ) -> xr.Dataset:
         """Draw joint future paths, as `pmhmm.forecast` does."""
         with user_call("forecast"):
-            return draw_paths(self._analysis, self._forecaster(steps, data), random_seed)
+            horizon = read_horizon(steps, times, self._fit.labels.unit)
+            return draw_paths(self._analysis, self._forecaster(horizon, data), random_seed)
 
-    def _forecaster(self, steps: int, data: Data) -> Forecaster:
-        key = (steps, *((name, np.shape(value)) for name, value in sorted((data or {}).items())))
+    def _forecaster(self, horizon: Horizon, data: Data) -> Forecaster:
+        key = (
+            horizon.steps,
+            horizon.times is None,
+            horizon.exact is None,
+            *((name, np.shape(value)) for name, value in sorted((data or {}).items())),
+        )
         if key not in self._forecasters:
-            self._forecasters[key] = self._analysis.forecaster(steps, data, self._now)
+            self._forecasters[key] = self._analysis.forecaster(horizon, data, self._now)
         kept = self._forecasters[key]
-        return replace(kept, future=kept.future.renewed(data, self._now))
+        return replace(kept, future=kept.future.renewed(horizon, data, self._now))
 
     def _read(self, observed: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return one row for each series, (..., S, *event), and its gaps."""
@@ -170,7 +186,9 @@ class Monitor:
         kinds = [pt.TensorType(each.dtype, each.shape) for each in (values, window)]
         return future.graph.compile("step", build, (*kinds, *self._now.kinds))
 
-    def update(self, observed: Any, *, data: Data = None) -> xr.DataArray:
+    def update(
+        self, observed: Any, *, data: Data = None, after: Any = None, exact: Any = None
+    ) -> xr.DataArray:
         """Take in one more step of every series. After an error the monitor is as it was.
 
         Parameters
@@ -179,6 +197,10 @@ class Monitor:
             The data's shape without time; in long format, one for each series. NaN is a gap.
         data : dict, optional
             This step's row of each covariate, with its time axis, as for a forecast of one step.
+        after : number, timedelta or array_like, optional
+            For a `ContinuousTimeHMM`, the time since each series' last row; by default one unit.
+        exact : bool or array_like, optional
+            For a `ContinuousTimeHMM`, whether the state was entered at that very time.
 
         Returns
         -------
@@ -187,7 +209,16 @@ class Monitor:
         """
         with user_call("update"):
             (values, gaps), fit, now = self._read(observed), self._fit, self._now
-            step, axis = self._step(self._forecaster(1, data).future, values), len(fit.axes.dims)
+            times = (
+                None if after is None else read_elapsed(after, fit.labels.unit, "after")[..., None]
+            )
+            horizon = Horizon(
+                1, times, None if exact is None else np.asarray(exact, bool)[..., None]
+            )
+            step, axis = (
+                self._step(self._forecaster(horizon, data).future, values),
+                len(fit.axes.dims),
+            )
             past, count = np.flip(now.window.values, axis).copy(), now.log_cells.shape[1]
             has_lags = (
                 ~now.window.inexact.reshape(count, -1).any(axis=1) if fit.parts.lags else True
@@ -229,6 +260,7 @@ def monitor(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> Monitor:
     """Start to follow a series from the end of its data, one observation at a time.
@@ -246,5 +278,5 @@ def monitor(
         With ``update(y)``, ``state_probs``, ``predictive(steps)``, ``forecast(steps)`` and, for a
         `ConjugateHMM`, ``filtered_law``.
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh)
     return Monitor(analyse("monitor", idata, source))

@@ -1,13 +1,13 @@
 """The exact distribution of each step after the data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pmhmm.inputs.categories import encoded
+from pmhmm.inputs.categories import decoded, encoded
 from pmhmm.posterior.binding.arguments import Source, public, user_call
 from pmhmm.posterior.binding.axes import Axes
 from pmhmm.posterior.emissions.mixtures import read_levels
@@ -26,18 +26,22 @@ def quantiles_of(laws: StepLaws, q: Any) -> xr.DataArray:
 
 
 class Predictive:
-    """The exact distribution of each future step by itself, mixed over states and draws.
+    """The distribution of each future step by itself, mixed over states and draws.
+
+    An angle's cdf and quantiles are counted anticlockwise from the direction opposite its mean.
 
     Attributes
     ----------
+    method : {"exact", "simulation"}
+        With `lags`, steps after the first are mixed over simulated paths.
     state_probs : DataArray, dims (..., step, state)
     """
 
     def __init__(self, analysis: Analysis, forecaster: Forecaster) -> None:
         self._future, self._fit, self._laws = forecaster.future, analysis.fit, forecaster.laws()
-        self._axes = self._future.axes
+        self._axes, self.method = self._future.axes, self._laws.method
         mean, axes = (
-            np.moveaxis(self._laws.weights.mean(axis=0), 0, -1),
+            np.moveaxis(analysis.states.named(self._laws.weights.mean(axis=0)), 0, -1),
             self._axes + analysis.states.axis,
         )
         self.state_probs = self._fit.labelled(mean, axes, "state_probs", per_draw=False)
@@ -52,7 +56,15 @@ class Predictive:
     def _mixed(self, what: str, values: np.ndarray) -> np.ndarray:
         """Evaluate at values of shape (n, ..., step), and then any channels."""
         shape = (*self._future.shape, *self._fit.event_axes.shape)
-        return self._laws.log(what, np.array(values, float, order="C").reshape(-1, *shape))
+        values = np.array(values, float, order="C").reshape(-1, *shape)
+        found, is_circular = self._laws.log(what, values), self._fit.support.by_column("circular")
+        if what == "logp" or not is_circular.any():
+            return found
+        from_cut = (self._laws.below_cut if what == "logccdf" else -self._laws.below_cut) + np.exp(
+            found
+        )
+        with np.errstate(divide="ignore"):
+            return np.where(is_circular, np.log(from_cut % 1), found)
 
     def _at(self, what: str, x: Any) -> xr.DataArray:
         own = self._axes + self._fit.event_axes
@@ -113,51 +125,57 @@ class Predictive:
     def mean(self) -> xr.DataArray:
         """Return the mean at each step, and in each channel."""
         fit, categories = self._fit, self._fit.labels.categories
-        if categories is None:
+        if categories is None or isinstance(categories, dict):
             with user_call("mean"):
                 found = self._laws.mean()
+            found[..., list(categories or ())] = np.nan
         elif categories.dtype.kind in "iuf":
-            found = self.state_probs.values @ categories.to_numpy()
+            shares = np.exp(self.logp(xr.DataArray(categories, dims="category")).values)
+            found = np.moveaxis(shares, 0, -1) @ categories.to_numpy()
         else:
-            raise ValueError("mean: the values are categories. See `state_probs`.")
+            raise ValueError("mean: the values are categories. See `logp`, or `state_probs`.")
         return fit.labelled(found, self._axes + fit.event_axes, fit.name, per_draw=False)
 
     def quantile(self, q: Any) -> xr.DataArray:
         """Return the least value whose cdf reaches `q`. A list of them adds a dim `quantile`."""
         with user_call("quantile"):
             found, categories = quantiles_of(self._laws, q), self._fit.labels.categories
-        return (
-            found
-            if categories is None
-            else found.copy(data=np.array(categories.tolist())[found.values])
-        )
+        if categories is None or isinstance(categories, dict):
+            return self._fit.with_categories(found)
+        return found.copy(data=decoded(found.values, categories))
 
 
 @public
 def predictive(
     idata: Any,
-    steps: int,
+    steps: int | None = None,
     *,
+    times: Any = None,
     model: pm.Model | None = None,
     var_name: str | None = None,
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> Predictive:
-    """Return the exact forecast distribution of each of the next steps, mixed over the draws.
+    """Return the forecast distribution of each of the next steps, mixed over the draws.
 
-    Here `data` holds the covariates' future rows.
+    Here `data` holds the covariates' future rows. With a new `observed` it may hold that one's
+    rows too: before the future ones, or alone if it is an index of subjects.
 
     Parameters
     ----------
     idata : ArviZ result, posterior Dataset or dict
     steps : int
+    times : list, optional
+        For a `ContinuousTimeHMM`, in place of `steps`: the times since each series' last row, as
+        numbers or timedeltas. Its steps are otherwise one unit apart.
 
     Returns
     -------
     Predictive
         With ``logp(x)``, ``cdf(x)``, ``sf(x)``, ``quantile(q)``, ``mean()`` and ``state_probs``.
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
-    return Predictive(*forecaster_of("predictive", idata, steps, source))
+    source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
+    return Predictive(*forecaster_of("predictive", idata, steps, times, source))

@@ -1,16 +1,17 @@
 """What the chain implies in the long run, whatever the data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pmhmm.inputs.errors import warn
 from pmhmm.posterior.binding.arguments import Source, positive, public
 from pmhmm.posterior.binding.axes import Axes
 from pmhmm.posterior.families.base.analysis import Analysis
-from pmhmm.posterior.families.base.long_run import LongRun
+from pmhmm.posterior.families.base.long_run import VISITS, LongRun
 from pmhmm.posterior.families.selection import analyse
 
 
@@ -30,6 +31,7 @@ def occupancy(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
     """Return the long-run share of time in each state: the stationary distribution.
@@ -45,7 +47,7 @@ def occupancy(
     -------
     DataArray, dims (chain, draw, ..., state)
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh)
     chain = long_run_of(analyse("occupancy", idata, source, for_data=False))
 
     def shares(number: int) -> np.ndarray:
@@ -65,6 +67,7 @@ def expected_transitions(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
     """Return the expected number of moves between each pair of states, from a stationary start.
@@ -73,13 +76,14 @@ def expected_transitions(
     ----------
     idata : ArviZ result, posterior Dataset or dict
     steps : int
-        The length of the series, which then has ``steps - 1`` moves.
+        The length of the series, which then has ``steps - 1`` moves. In continuous time it spans
+        that many units, and every jump counts.
 
     Returns
     -------
     DataArray, dims (chain, draw, ..., state, state_next), with ... as in `occupancy`
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh)
     moves, chain = (
         positive("steps", steps) - 1,
         long_run_of(analyse("expected_transitions", idata, source, for_data=False)),
@@ -90,22 +94,12 @@ def expected_transitions(
 
 def stay_lengths(chain: LongRun, longest: int | None) -> xr.DataArray:
     """Do the work of `dwell_times`."""
-
-    def pmf(number: int) -> np.ndarray:
-        moves = chain.at(number).moves
-        source, target, _, _ = chain.edges
-        within = (chain.named[source] == chain.named[target])[:, None]
-        leaving, ended = chain.by_source @ (moves * ~within), []
-        alive = chain.entries(number, moves * ~within)
-        for _ in range(longest or 0):
-            ended.append(chain.by_state @ (alive * leaving))
-            alive = chain.by_target @ (alive[source] * moves * within)
-        return np.stack(ended).T
-
     if longest is None:
-        return chain.result(lambda n: chain.at(n).mean_stay.T, chain.state_axis, "dwell_time")
-    durations = Axes.of("duration", range(1, positive("longest", longest) + 1))
-    return chain.result(pmf, chain.state_axis + durations, "dwell_probability")
+        means = chain.result(lambda n: chain.at(n).mean_stay.T, chain.state_axis, "dwell_time")
+        return means.assign_attrs(units=chain.unit)
+    axes = chain.state_axis + Axes.of("duration", range(1, positive("longest", longest) + 1))
+    found = chain.result(lambda n: chain.stay_probabilities(n, longest), axes, "dwell_probability")
+    return found.assign_coords(duration=found["duration"].assign_attrs(units=chain.unit))
 
 
 @public
@@ -118,6 +112,7 @@ def dwell_times(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
     """Return the mean length of a stay in each state, or its distribution.
@@ -127,10 +122,18 @@ def dwell_times(
     idata : ArviZ result, posterior Dataset or dict
     longest : int, optional
         If given, return the probability of each length from 1 to this, along a dim `duration`.
+        In continuous time, that is the probability of ending within that unit of time.
 
     Returns
     -------
     DataArray, dims (chain, draw, ..., state), with ... as in `occupancy`
+        Its attribute `units` says whether it counts steps, visits or time.
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
-    return stay_lengths(long_run_of(analyse("dwell_times", idata, source, for_data=False)), longest)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh)
+    chain = long_run_of(analyse("dwell_times", idata, source, for_data=False))
+    if chain.unit == VISITS:
+        warn(
+            "These stays are counted in visits, as if each row's gap were repeated, and not in "
+            "time. For stays in time, write the model as a `pmhmm.ContinuousTimeHMM`."
+        )
+    return stay_lengths(chain, longest)

@@ -22,9 +22,13 @@ def moments(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Return the mean and variance of an observation, with the chain in its stationary state.
+
+    With `lags` they are simulated, as a warning and the attribute `method` say. An angle has its
+    mean direction and circular variance, and its covariances are those of its sine about that mean.
 
     Parameters
     ----------
@@ -35,23 +39,24 @@ def moments(
     Dataset of `mean` and `variance`, dims (chain, draw, ...) with ... as in `occupancy`
         For vector data they have the data's last dim too, and there is a `covariance`.
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh)
     series = analyse("moments", idata, source, for_data=False).stationary_series()
     fit, axes = series.fit, series.chain.axes + series.fit.event_axes
 
     def packed(number: int) -> np.ndarray:
-        mean, covariances = series.covariances(number, 0)
-        return np.concatenate([mean[..., None], covariances[:, 0]], axis=-1)
+        mean, by_lag, variance = series.covariances(number, 0)
+        return np.concatenate([mean[..., None], variance[..., None], by_lag[:, 0]], axis=-1)
 
     values = fit.stack(packed)
     found = {
         "mean": (values[..., 0], axes),
-        "variance": (values[..., 1:].diagonal(0, -2, -1), axes),
+        "variance": (values[..., 1], axes),
     }
     if fit.event_axes.dims:
-        found["covariance"] = (values[..., 1:], axes + fit.event_axes.renamed("_other"))
+        found["covariance"] = (values[..., 2:], axes + fit.event_axes.renamed("_other"))
     return xr.Dataset(
-        {name: fit.labelled(v.copy(), a, name, True) for name, (v, a) in found.items()}
+        {name: fit.labelled(v.copy(), a, name, True) for name, (v, a) in found.items()},
+        attrs={"method": series.method},
     )
 
 
@@ -93,7 +98,9 @@ def correlations(analysis: Analysis, lags: int | Sequence[int], partial: bool) -
 
     axes = Axes.of("lag", wanted) + fit.event_axes
     axes = axes if partial else axes + fit.event_axes.renamed("_other")
-    return series.chain.result(compute, axes, "pacf" if partial else "acf")
+    return series.chain.result(compute, axes, "pacf" if partial else "acf").assign_attrs(
+        method=series.method
+    )
 
 
 @public
@@ -107,9 +114,12 @@ def acf(
     observed: Any = None,
     data: Mapping[str, Any] | None = None,
     series: Any = None,
+    fresh: Sequence[str] | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
     """Return the correlation of y_t with y_t+lag, with the chain in its stationary state.
+
+    With `lags` it is simulated, and for an angle it is circular, as in `moments`.
 
     Parameters
     ----------
@@ -124,5 +134,5 @@ def acf(
     DataArray, dims (chain, draw, ..., lag), with ... as in `occupancy`
         Vector data add their last dim, for y_t, and ``<that dim>_other``, for y_t+lag.
     """
-    source = Source(model, var_name, observed, data, series, progressbar)
+    source = Source(model, var_name, observed, data, series, progressbar, fresh)
     return correlations(analyse("acf", idata, source, for_data=False), lags, partial)

@@ -7,15 +7,19 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from pmhmm.distributions.base.parts import Parts
+from pmhmm.inputs.errors import warn
 from pmhmm.kernels.recursions.filtering import PREDICTED, state_weights
 from pmhmm.kernels.recursions.simulation import simulate
 from pmhmm.kernels.runtime.compilation import run
-from pmhmm.limits import SEVERAL_STEPS
 from pmhmm.posterior.binding.axes import Axes
 from pmhmm.posterior.binding.future import Future
 from pmhmm.posterior.binding.graph import stand_in_for
 from pmhmm.posterior.emissions.simulation import completer, emitter, feeder
-from pmhmm.posterior.families.base.step_laws import StepLaws
+from pmhmm.posterior.families.base.step_laws import SimulatedLaws, StepLaws
+
+#: A forecast that has no formula is estimated from at least this many paths.
+LEAST_PATHS = 4000
 
 
 class Paths(NamedTuple):
@@ -51,22 +55,40 @@ class Forecaster:
         return not future.parts.lags or (future.steps == 1 and future.knows_its_lags)
 
     def laws(self) -> StepLaws:
-        """Return the exact distribution of each step."""
+        """Return the distribution of each step. With `lags` only the first is exact."""
         future, parts = self.future, self.future.parts
         if not self.has_quick_laws:
-            self.require(SEVERAL_STEPS)
+            return self._simulated_laws()
         if parts.lags:
-            past, outer = np.flip(future.end.window.values, len(future.shape)), len(future.shape)
-            kind = pt.TensorType(past.dtype, (None,) * outer + past.shape[outer:])
-            future.graph.stand_ins["past"] = stand_in_for(past.copy(), kind)
-            parts = parts.with_past(future.graph.stand_ins["past"])
+            parts = self._with_past(np.flip(future.end.window.values, len(future.shape)))
         return StepLaws(future, parts, self._all_weights())
+
+    def _with_past(self, past: np.ndarray) -> Parts:
+        graph, outer = self.future.graph, len(self.future.shape)
+        kind = pt.TensorType(past.dtype, (None,) * outer + past.shape[outer:])
+        graph.stand_ins["past"] = stand_in_for(past.copy(), kind)
+        return self.future.parts.with_past(graph.stand_ins["past"])
+
+    def _simulated_laws(self) -> StepLaws:
+        future, fit, lags = self.future, self.future.fit, self.future.parts.lags
+        repeats, axis = -(-LEAST_PATHS // len(fit.draws)), len(future.shape)
+        fit.graph.is_repeated = future.graph.is_repeated = True
+        draw = self._feeding(np.random.default_rng(0))
+        values, states = map(np.concatenate, zip(*(draw() for _ in range(repeats)), strict=True))
+        rows = np.flatnonzero(self._feeding_steps >= 0)[:, None] - np.arange(1, lags + 1)
+        pasts = values.take(rows, axis).astype(fit.support.dtype)
+        warn(
+            f"With `lags` this forecast has no formula, so it is estimated from {len(pasts):,} "
+            "simulated paths."
+        )
+        return SimulatedLaws(future, self._with_past(pasts[0]), self._all_weights(), pasts, states)
 
     def paths(self, rng: np.random.Generator) -> Paths:
         """Draw one joint future under each draw."""
         future, fit = self.future, self.future.fit
         if future.parts.lags:
-            return self._fed_back(rng)
+            values, states = self._feeding(rng)()
+            return Paths(values.compress(self._feeding_steps >= 0, len(future.shape)), states)
         states = fit.stack(lambda number: self._path(number, rng))
         emit = emitter(future.graph, future.parts, future.shape, rng)
         return Paths(fit.stack(lambda number: emit(number, states[number])), states)
@@ -83,18 +105,23 @@ class Forecaster:
         (path,) = run(simulate, future.structure, *panel, uniforms)
         return future.without_last_rows(path)
 
-    def _fed_back(self, rng: np.random.Generator) -> Paths:
-        """Go on from each series' last few values, which are drawn too if they are missing."""
+    @property
+    def _feeding_steps(self) -> np.ndarray:
+        """Each series' steps follow `lags` rows, here negative, that hold its last values."""
+        future = self.future
+        return np.tile(np.arange(-future.parts.lags, future.steps), len(future.fit.starts))
+
+    def _feeding(self, rng: np.random.Generator) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
+        """Return a function that gives each draw's values at `_feeding_steps`, and its states.
+
+        A series' last values are drawn too if they are missing.
+        """
         future = self.future
         if not future.end.is_of_fit:
             future.check_knows_its_lags()
-        fit, lags, axis = future.fit, future.parts.lags, len(future.shape) - 1
+        fit, lags = future.fit, future.parts.lags
         complete = None if future.knows_its_lags else completer(fit, rng, True)
-        # Each series' steps are put after `lags` rows that hold its last values.
-        step, series = (
-            np.tile(np.arange(-lags, future.steps), len(fit.starts)),
-            np.arange(len(fit.starts)),
-        )
+        step, series = self._feeding_steps, np.arange(len(fit.starts))
         rows = np.maximum(step, 0) + (series * future.steps).repeat(lags + future.steps)
         given = np.zeros((*future.shape[:-1], len(rows), *fit.event_axes.shape))
         is_given = np.broadcast_to(
@@ -109,7 +136,6 @@ class Forecaster:
             given[is_given] = last.ravel()
             paths.append(self._path(number, rng, past))
             path = paths[-1].reshape(future.shape)[..., rows]
-            return feed(number, path, given, is_given).compress(step >= 0, axis)
+            return feed(number, path, given, is_given)
 
-        drawn = fit.stack(values)
-        return Paths(drawn, np.stack(paths))
+        return lambda: (fit.stack(values), np.stack(paths[-len(fit.draws) :]))

@@ -9,17 +9,23 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
+from pmhmm.distributions.base.parts import Parts
 from pmhmm.inputs.trial_values import current_value, known
 from pmhmm.kernels.chains import structure as seam
 from pmhmm.kernels.chains.normal_moves import Gaussian, log_moves
 from pmhmm.kernels.recursions.panel import SIZE_LIMIT
 from pmhmm.ops.graphs.checks import with_parameter_checks
 from pmhmm.ops.graphs.layout import Shape, Tensor, broadcast, lengths
+from pmhmm.ops.uniformisation import Exponentials
 from pmhmm.posterior.binding.axes import Axes, model_axis
 from pmhmm.posterior.binding.fit import Fit
 from pmhmm.posterior.families.base.states import States
+
+#: The unit of a chain in discrete time whose steps are of unequal length.
+VISITS = "visits"
 
 
 def _summing(group: np.ndarray, groups: int) -> sparse.csr_array:
@@ -49,17 +55,22 @@ def _matrix_per_series(fit: Fit) -> Tensor | None:
 class LongRun:
     """The distinct cases of a chain: one, or one for each series or time along which it varies."""
 
+    #: Whether a stay may have any length, and not only a whole number of steps.
+    is_in_time = False
+
     def __init__(self, states: States, *also_varying: Shape, names_states: bool = True) -> None:
         """Unless results name the states, each draw of a model that states no grid has its own."""
         fit = states.fit
-        parts, self.rows = replace(fit.parts, lags=0), cast(Any, slice(None))
+        parts, self.rows = self._one_step(fit), cast(Any, slice(None))
         is_steady = all(shape[-1:] in ((), (1,)) for shape in also_varying)
         if is_steady and (P := _matrix_per_series(fit)) is not None:
             series = np.arange(len(fit.starts))
             parts = replace(parts, parameters=parts.parameters | {"P": P})
             parts, self.rows = replace(parts, series=pt.constant(series)), series
         self.fit, chain = fit, parts.chain().without_start_rules()
-        self._structure, self.state_axis = chain.structure, self._prepare(states, names_states)
+        self.structure, self.state_axis = chain.structure, self._prepare(states, names_states)
+        self.covariates = fit.graph.leaves([chain.table])
+        self._moves = chain.table
         self._index()
         outer = broadcast((1,) * len(fit.axes.dims), lengths(chain.table)[:-1], *also_varying)
         self.outer = tuple(size or 1 for size in known(outer))
@@ -70,16 +81,26 @@ class LongRun:
 
         self._table = fit.graph.compile(("table", isinstance(self.rows, slice)), build)
 
+    def _one_step(self, fit: Fit) -> Parts:
+        """Return the parts whose chain's moves are described."""
+        return replace(fit.parts, lags=0)
+
+    @property
+    def unit(self) -> str:
+        """What a length of time is counted in."""
+        ops = (v.owner.op for v in ancestors([self._moves]) if v.owner)
+        return VISITS if any(isinstance(op, Exponentials) for op in ops) else "steps"
+
     def _prepare(self, states: States, names_states: bool) -> Axes:
         """Size the states for the long run, and return the axis on which results name them."""
         return states.axis
 
     def _names(self, state: np.ndarray) -> np.ndarray:
-        return state
+        return state % self.fit.regimes.count
 
     def _index(self) -> None:
         self.__dict__.pop("_by_pair", None)
-        self.edges = seam.edges(seam.sized(self._structure, self.fit.states))
+        self.edges = seam.edges(seam.sized(self.structure, self.fit.states))
         source, target, _, state = self.edges
         #: The state of each cell as results name it: on a grid with regimes, the regime.
         self.named = self._names(state)
@@ -131,6 +152,15 @@ class LongRun:
         full = np.broadcast_to(values, (*self.outer, values.shape[-1]))
         return full[..., self.rows, :].reshape(-1, values.shape[-1])
 
+    def table(self, number: int) -> np.ndarray:
+        """Return a draw's moves as the kernels take them, (N, W)."""
+        with np.errstate(divide="ignore"):
+            return self.cases(self._table(number)[0])
+
+    def rates(self, number: int) -> np.ndarray:
+        """Return a draw's Q with a diagonal of zeros, (N, K, K)."""
+        raise NotImplementedError  # `pmhmm.limits` lets only a chain in continuous time get here
+
     def at(self, number: int) -> Settled:
         """Return a draw's chain."""
         if (entries := len(self.edges.source) * prod(self.outer)) > SIZE_LIMIT:
@@ -140,9 +170,9 @@ class LongRun:
             )
         with np.errstate(divide="ignore"):
             theta, occupancy, mean_stay = (self.cases(values).T for values in self._table(number))
-        theta = log_moves(theta.T).T if isinstance(self._structure, Gaussian) else theta
-        moves = np.exp(theta) if seam.is_logarithmic(self._structure) else theta
-        if not seam.has_rows(self._structure):
+        theta = log_moves(theta.T).T if isinstance(self.structure, Gaussian) else theta
+        moves = np.exp(theta) if seam.is_logarithmic(self.structure) else theta
+        if not seam.has_rows(self.structure):
             moves = np.vstack([moves, np.ones(moves.shape[1])])[self.edges.factors].prod(axis=1)
         return Settled(moves, occupancy, mean_stay)
 
@@ -177,6 +207,17 @@ class LongRun:
         cells = np.zeros((len(self.named), 1))
         cells[np.unique(self.named, return_index=True)[1]] = 1.0
         return cells
+
+    def stay_probabilities(self, number: int, longest: int) -> np.ndarray:
+        """Return the probability that a stay ends in each of its steps, (N, K, longest)."""
+        moves, (source, target, _, _) = self.at(number).moves, self.edges
+        within = (self.named[source] == self.named[target])[:, None]
+        leaving, ended = self.by_source @ (moves * ~within), []
+        alive = self.entries(number, moves * ~within)
+        for _ in range(longest):
+            ended.append(self.by_state @ (alive * leaving))
+            alive = self.by_target @ (alive[source] * moves * within)
+        return np.stack(ended).T
 
     def result(self, compute: Callable[[int], np.ndarray], axes: Axes, name: str) -> xr.DataArray:
         """Compute and label something with one value per draw and case."""

@@ -28,8 +28,11 @@ class RowLaw(NamedTuple):
 RowLaws = Callable[[int], RowLaw]
 
 
-def mixed_over_states(fit: Fit, given: int, with_tails: bool) -> RowLaws:
-    """Mix the emission by the states' weights, which serves if no move depends on a value."""
+def mixed_over_states(fit: Fit, given: int, with_tails: bool, excluded: Any = False) -> RowLaws:
+    """Mix the emission by the states' weights, which serves if no move depends on a value.
+
+    The tails are given that the state is not among those `excluded`, (K, ..., T).
+    """
     if not with_tails:
         return lambda number: RowLaw(fit.state_weights(number, given).terms)
     y, is_whole = fit.observations.values[None].astype(float), fit.support.by_column("discrete")
@@ -46,10 +49,12 @@ def mixed_over_states(fit: Fit, given: int, with_tails: bool) -> RowLaws:
 
     def evaluate(number: int) -> RowLaw:
         found, at = fit.state_weights(number, given), np.full(y.shape, -np.inf)
-        weights = np.where(fit.ruled_out, 0.0, found.weights.reshape(fit.ruled_out.shape))
-        weights = (weights / weights.sum(axis=0)).reshape(
-            -1, 1, *fit.axes.shape, *[1] * fit.support.event_ndim
+        weights = np.where(
+            fit.ruled_out | excluded, 0.0, found.weights.reshape(fit.ruled_out.shape)
         )
+        with np.errstate(invalid="ignore"):
+            weights /= weights.sum(axis=0)
+        weights = weights.reshape(-1, 1, *fit.axes.shape, *[1] * fit.support.event_ndim)
         if jump:
             at = log_mix(weights, jump(number, y))
         if interval:

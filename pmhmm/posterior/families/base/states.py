@@ -26,9 +26,23 @@ class States:
         """The axis `state`, labelled by the model's coordinate of that name if there is one."""
         fit = self.fit
         dim = "hidden_state" if "state" in (fit.axes + fit.event_axes).dims else "state"
-        if fit.labels.categories is not None:
-            return Axes.of(dim, fit.labels.categories)
-        return model_axis(fit.model, dim, fit.states)
+        if fit.labels.states is not None and len(fit.labels.states) == self.count:
+            return Axes.of(dim, fit.labels.states)
+        return model_axis(fit.model, dim, self.count)
+
+    @property
+    def regime_axis(self) -> Axes:
+        """The axis of `Fit.regimes`."""
+        return self.axis
+
+    @property
+    def count(self) -> int:
+        """How many states results have. With `memory` the recursion has more."""
+        return self.fit.regimes.count if self.fit.parts.memory else self.fit.states
+
+    def named(self, weights: np.ndarray) -> np.ndarray:
+        """Add weights, with the recursion's states on their first axis, up to `count`."""
+        return self.fit.regimes.total(weights) if self.fit.parts.memory else weights
 
     def values(self, number: int) -> np.ndarray:
         """Return the value that each state stands for under a draw."""
@@ -37,7 +51,12 @@ class States:
     def labelled_paths(self, paths: np.ndarray, axes: Axes) -> xr.DataArray:
         """Label each draw's path of states, in which -1 stands for none."""
         fit = self.fit
-        return fit.with_categories(fit.labelled(paths, axes, f"{fit.name}_state", per_draw=True))
+        paths = np.fmod(paths, self.count) if fit.parts.memory else paths
+        found = fit.labelled(paths, axes, f"{fit.name}_state", per_draw=True)
+        if (names := fit.labels.states) is None or not self.are_regimes:
+            return found
+        labels = np.array([*names, "" if names.inferred_type == "string" else -1])
+        return found.assign_coords(label=(found.dims, labels[found.values]))
 
     def worth_drawing(self, count: int, probabilities: Callable[[], Any]) -> int:
         """Return how many of the first `count` a plot shows, given `probabilities()`, (..., K)."""

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmhmm.angles.circular import directions
 from pmhmm.posterior.binding.fit import Fit
 from pmhmm.posterior.emissions.moments import state_moments
 from pmhmm.posterior.families.base.long_run import LongRun, Settled
@@ -15,11 +16,24 @@ class Covariances(NamedTuple):
     """For N cases and D channels."""
 
     mean: np.ndarray  # (N, D)
-    by_lag: np.ndarray  # (N, lags + 1, D, D) Cov(y_t, y_t+lag)
+    by_lag: (
+        np.ndarray
+    )  # (N, lags + 1, D, D) Cov(y_t, y_t+lag); for an angle, of its sine about the mean
+    variance: np.ndarray  # (N, D); for an angle, 1 less the length of its mean unit vector
+
+    @classmethod
+    def of(cls, mean: np.ndarray, by_lag: np.ndarray, is_circular: Any = False) -> "Covariances":
+        """Take those of columns that are `on_the_line`."""
+        mean, length, deviation = directions(mean, is_circular)
+        if np.any(is_circular):
+            by_lag = deviation[:, None] @ by_lag @ deviation[:, None].swapaxes(-1, -2)
+        return cls(mean, by_lag, np.where(is_circular, 1 - length, by_lag[:, 0].diagonal(0, 1, 2)))
 
 
 class StationarySeries:
     """Its moments follow from the chain and from each state's mean and covariance."""
+
+    method = "exact"
 
     def __init__(self, fit: Fit, long_run: Callable[..., LongRun]) -> None:
         """`long_run` is `Analysis.long_run`."""
@@ -48,7 +62,8 @@ class StationarySeries:
 
     def covariances(self, number: int, longest: int) -> Covariances:
         """Return those of one draw, up to a lag."""
-        chain, channels = self.chain, prod(self.fit.event_axes.shape)
+        chain, is_circular = self.chain, self.fit.support.by_column("circular")
+        channels = prod(self.fit.event_axes.shape) + is_circular.sum()
         moves, occupancy, _ = settled = chain.settled(number)
         packed = chain.cases(self._terms(number))
         packed = packed.reshape(len(packed), -1, channels, channels + 1)
@@ -65,4 +80,4 @@ class StationarySeries:
             carried = moves[..., None] * ahead[chain.edges.target]
             ahead = (chain.by_source @ carried.reshape(len(moves), -1)).reshape(ahead.shape)
             found.append(np.einsum("mnd,mne->nde", weighted, ahead))
-        return Covariances(mean, np.stack(found, axis=1))
+        return Covariances.of(mean, np.stack(found, axis=1), is_circular)

@@ -4,6 +4,7 @@ import numpy as np
 
 from pmhmm.distributions.discrete.higher_order import HigherOrder
 from pmhmm.distributions.discrete.markov import Markov
+from pmhmm.distributions.discrete.remembering import Remembering
 from pmhmm.distributions.discrete.semi_markov import SemiMarkov
 from pmhmm.inputs.trial_values import current_value, known_shape
 from pmhmm.posterior.binding.series_end import SeriesEnd
@@ -42,7 +43,7 @@ class DiscreteAnalysis(Analysis):
     @property
     def has_geometric_stays(self) -> bool:
         parts = self.fit.parts
-        return isinstance(parts.dynamics, Markov) and set(
+        return isinstance(parts.dynamics, Markov | Remembering) and set(
             known_shape(parts.parameters["P"])[:-2]
         ) <= {1}
 

@@ -1,5 +1,6 @@
 """Results for count models that have no hidden state."""
 
+from collections.abc import Callable
 from math import prod
 from typing import cast
 
@@ -13,11 +14,12 @@ from pmhmm.posterior.binding.graph import stand_in_for
 from pmhmm.posterior.families.base.analysis import Analysis
 from pmhmm.posterior.families.base.forecaster import Forecaster, Paths
 from pmhmm.posterior.families.base.row_laws import RowLaws
+from pmhmm.posterior.families.base.row_means import RowMeans
 from pmhmm.posterior.families.base.states import States
 from pmhmm.posterior.families.base.step_laws import CountLaws, StepLaws
-from pmhmm.posterior.families.count_moments import CountSeries
+from pmhmm.posterior.families.count_moments import CountSeries, count_means
 from pmhmm.posterior.families.driven.forecast_laws import TabulatedLaws
-from pmhmm.posterior.families.driven.leave_one_out import leave_counts_out
+from pmhmm.posterior.families.driven.leave_one_out import OtherCounts
 
 
 class NoStates(States):
@@ -79,4 +81,21 @@ class DrivenAnalysis(Analysis):
     def row_laws(self, given: int, with_tails: bool) -> RowLaws:
         if given != OTHERS:
             return super().row_laws(given, with_tails)
-        return leave_counts_out(self.fit, cast(DrivenParts, self.fit.parts), with_tails)
+        others = self._others()
+        return lambda number: others.law(number, with_tails)
+
+    def _others(self) -> OtherCounts:
+        return OtherCounts(self.fit, cast(DrivenParts, self.fit.parts))
+
+    def state_means(self) -> Callable[[int], np.ndarray]:
+        return count_means(self.fit)
+
+    def row_means(self, kind: str, categories: int) -> RowMeans:
+        if kind != "loo":
+            return super().row_means(kind, categories)
+        others = self._others()
+        return lambda number: others.means(number, categories)
+
+    def completer(self, rng: np.random.Generator) -> Callable[[int], np.ndarray]:
+        (others := self._others()).check_can_fill()
+        return lambda number: others.completed(number, rng)

@@ -11,6 +11,7 @@ from pmhmm.distributions.base.simulation import simulator_of
 from pmhmm.distributions.conjugate.dynamics import ConjugateParts
 from pmhmm.distributions.counts.carrying import CarryingParts
 from pmhmm.kernels.recursions.filtering import OTHERS
+from pmhmm.limits import LOO_MEANS, NORMAL_PAIR
 from pmhmm.ops.graphs.checks import with_parameter_checks
 from pmhmm.posterior.binding.fit import Fit
 from pmhmm.posterior.binding.series_end import SeriesEnd
@@ -18,11 +19,12 @@ from pmhmm.posterior.families.base.analysis import Analysis
 from pmhmm.posterior.families.base.forecaster import Forecaster, Paths
 from pmhmm.posterior.families.base.long_run import Settled
 from pmhmm.posterior.families.base.row_laws import RowLaws
+from pmhmm.posterior.families.base.row_means import RowMeans
 from pmhmm.posterior.families.base.states import States
 from pmhmm.posterior.families.base.stationary_series import StationarySeries
 from pmhmm.posterior.families.base.step_laws import CountLaws, StepLaws
-from pmhmm.posterior.families.count_moments import CountSeries
-from pmhmm.posterior.families.feedback.leave_one_out import leave_values_out
+from pmhmm.posterior.families.count_moments import CountSeries, count_means
+from pmhmm.posterior.families.feedback.leave_one_out import OtherValues, leave_values_out
 
 _LEAST_VISIBLE = 0.005
 
@@ -57,6 +59,13 @@ class FeedbackAnalysis(Analysis):
             return super().row_laws(given, with_tails)
         return leave_values_out(self.fit, cast(FeedbackParts, self.fit.parts), with_tails)
 
+    def row_means(self, kind: str, categories: int) -> RowMeans:
+        if kind != "loo":
+            return super().row_means(kind, categories)
+        self.require(LOO_MEANS)
+        others = OtherValues(self.fit, cast(FeedbackParts, self.fit.parts))
+        return lambda number: others.means(number, categories)
+
 
 class ConjugateSeries(StationarySeries):
     """A value and the next state both depend on θ, so the first lag is a special one."""
@@ -74,6 +83,9 @@ class ConjugateAnalysis(FeedbackAnalysis):
     """The states are the priors of θ."""
 
     series_class = ConjugateSeries
+
+    def _conditions(self) -> set[str]:
+        return set() if self.fit.support.discrete else {NORMAL_PAIR}
 
     def conjugate_updates(self) -> Callable[[int], list[np.ndarray]]:
         fit, parts = self.fit, cast(ConjugateParts, self.fit.parts)
@@ -121,3 +133,10 @@ class CarryingAnalysis(FeedbackAnalysis):
     """The state is a count that one step carries into the next."""
 
     states_class, forecaster_class, series_class = CarriedCounts, CarryingForecaster, CountSeries
+
+    def state_means(self) -> Callable[[int], np.ndarray]:
+        return count_means(self.fit)
+
+    def completer(self, rng: np.random.Generator) -> Callable[[int], np.ndarray]:
+        others = OtherValues(self.fit, cast(FeedbackParts, self.fit.parts))
+        return lambda number: others.completed(number, rng)

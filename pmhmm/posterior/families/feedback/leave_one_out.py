@@ -1,7 +1,9 @@
 """Each observation against its law given all the others, where the next move depends on it."""
 
 from collections.abc import Callable
-from typing import cast
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,24 +11,79 @@ from scipy.special import ndtr, owens_t
 
 from pmhmm.distributions.base.feedback import FeedbackParts
 from pmhmm.distributions.conjugate.dynamics import ConjugateParts
-from pmhmm.inputs.observed import GAP
-from pmhmm.kernels.recursions.messages import log_bridges
+from pmhmm.inputs.observed import GAP, NONE_MISSING
+from pmhmm.kernels.recursions.messages import LogMessages, log_bridges
 from pmhmm.kernels.runtime.compilation import run
 from pmhmm.ops.graphs.layout import Tensor
 from pmhmm.posterior.binding.fit import Fit
+from pmhmm.posterior.families.base.count_sums import (
+    Weighed,
+    drawn_count,
+    mean_count,
+    weighed_counts,
+)
 from pmhmm.posterior.families.base.row_laws import RowLaw, RowLaws
 
 
+class OtherValues:
+    """Sums over the states at t and t + 1, with the move that each value at t would make."""
+
+    def __init__(self, fit: Fit, parts: FeedbackParts) -> None:
+        self.fit, self.y = fit, fit.observations.values.ravel()
+
+        def build(values: Tensor) -> list[Tensor]:
+            whole = replace(parts, missing=NONE_MISSING)
+            return whole.chain_and_log_densities(values).kernel_inputs()[:3]
+
+        kinds = (pt.TensorType(self.y.dtype, fit.axes.shape),)
+        self._function = fit.graph.compile("moves at", build, kinds)
+
+    def _at(self, number: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the log densities (R, K), the log moves, and which leaves each row."""
+        values = np.full(self.y.shape, values).reshape(self.fit.axes.shape)
+        densities, table, which = self._function(number, values)
+        return densities.T, table, np.roll(np.resize(which, len(self.y)), -1)
+
+    def log_weight(
+        self, number: int, messages: LogMessages, values: Any, any_state: bool = False
+    ) -> np.ndarray:
+        """Return each row's likelihood if it held that value, up to a factor."""
+        (densities, table, moves), is_last = self._at(number, values), self.fit.is_last
+        left = messages.predicted if any_state else messages.predicted + densities
+        (found,) = run(log_bridges, left, table, moves, np.roll(messages.ahead, -1, axis=0))
+        found[is_last] = np.logaddexp.reduce(left[is_last], axis=1)
+        return found
+
+    def _weighed(self, rows: int, log_weight: Callable[[np.ndarray], np.ndarray]) -> Weighed:
+        def log_weights(x: np.ndarray) -> np.ndarray:
+            return np.array([*map(log_weight, x[:, 0])])
+
+        return weighed_counts(np.zeros(rows, int), max(self.y.max(), 1), True, log_weights)
+
+    def means(self, number: int, categories: int) -> np.ndarray:
+        """Return each count's mean given the others, (R, D)."""
+        log_weight = partial(self.log_weight, number, self.fit.messages(number, by_row=True))
+        return mean_count(self._weighed(len(self.y), log_weight), categories)
+
+    def completed(self, number: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw the states, and then each missing count given its own and the next."""
+        fit, y, rows = self.fit, self.y.copy(), np.flatnonzero(self.fit.inexact)
+        path = fit.random_path(number, rng)
+        edges = (path * fit.states + np.roll(path, -1))[rows]
+
+        def log_weight(x: np.ndarray) -> np.ndarray:
+            densities, table, moves = self._at(number, x)
+            return densities[rows, path[rows]] + np.where(
+                fit.is_last[rows], 0, table[moves[rows], edges]
+            )
+
+        y[rows] = drawn_count(self._weighed(len(rows), log_weight), rng)
+        return y
+
+
 def leave_values_out(fit: Fit, parts: FeedbackParts, with_tails: bool) -> RowLaws:
-    """Sum over the states at t and t + 1, with the move that each value at t would make."""
-    shape, y = fit.axes.shape, fit.observations.values.ravel()
-    is_last = fit.is_last
-
-    def build(values: Tensor) -> list[Tensor]:
-        densities, table, which, _, _ = parts.chain_and_log_densities(values).kernel_inputs()
-        return [densities, table, which]
-
-    function = fit.graph.compile("moves at", build, (pt.TensorType(y.dtype, shape),))
+    """Set each value against `OtherValues`."""
+    others, y, is_last = OtherValues(fit, parts), fit.observations.values.ravel(), fit.is_last
     normal = None if fit.support.discrete or not with_tails else _normal_sides(fit)
     gap = np.array(GAP if fit.support.discrete else np.nan)
     seen = np.where(fit.observations.gaps.ravel(), gap, y)
@@ -35,15 +92,7 @@ def leave_values_out(fit: Fit, parts: FeedbackParts, with_tails: bool) -> RowLaw
     def evaluate(number: int) -> RowLaw:
         messages = fit.messages(number, by_row=True)
         predicted, ahead = messages.predicted, np.roll(messages.ahead, -1, axis=0)
-
-        def log_weight(values: np.ndarray, any_state: bool = False) -> np.ndarray:
-            densities, table, which = function(number, np.full(y.shape, values).reshape(shape))
-            left = predicted if any_state else predicted + densities.T
-            moves = np.roll(np.resize(which, len(y)), -1)
-            (found,) = run(log_bridges, left, table, moves, ahead)
-            found[is_last] = np.logaddexp.reduce(left[is_last], axis=1)
-            return found
-
+        log_weight = partial(others.log_weight, number, messages)
         # A row's term includes its known state, and its residual is given that state.
         total, own = log_weight(gap), log_weight(seen)
         found = np.full((4, len(y)), -np.inf)

@@ -7,11 +7,13 @@ import numpy as np
 
 from pmhmm.distributions.gridded.leverage import LeveragedParts
 from pmhmm.kernels.recursions.filtering import OTHERS
-from pmhmm.limits import NO_REGIMES
+from pmhmm.limits import LEVERAGE, LOO_MEANS, NO_REGIMES
+from pmhmm.posterior.binding.horizon import Horizon
 from pmhmm.posterior.binding.series_end import SeriesEnd
 from pmhmm.posterior.families.base.analysis import Analysis, Approximation
 from pmhmm.posterior.families.base.forecaster import Forecaster
 from pmhmm.posterior.families.base.row_laws import RowLaws
+from pmhmm.posterior.families.base.row_means import RowMeans
 from pmhmm.posterior.families.grid.common_grid import widen
 from pmhmm.posterior.families.grid.grid_error import grid_error
 from pmhmm.posterior.families.grid.leverage import leave_returns_out
@@ -27,9 +29,9 @@ class GridAnalysis(Analysis):
         return super()._conditions() | (set() if has_regimes(self.fit) else {NO_REGIMES})
 
     def forecaster(
-        self, steps: int, data: Mapping[str, Any] | None, end: SeriesEnd | None = None
+        self, horizon: Horizon, data: Mapping[str, Any] | None, end: SeriesEnd | None = None
     ) -> Forecaster:
-        forecaster = super().forecaster(steps, data, end)
+        forecaster = super().forecaster(horizon, data, end)
         if finds_grid(self.fit) and end is None:
             widen(self.fit, forecaster.weights)
         return forecaster
@@ -40,6 +42,14 @@ class GridAnalysis(Analysis):
 
 class LeveragedAnalysis(GridAnalysis):
     """Leaving a return out changes the next move too."""
+
+    def _conditions(self) -> set[str]:
+        return super()._conditions() | {LEVERAGE}
+
+    def row_means(self, kind: str, categories: int) -> RowMeans:
+        if kind == "loo":
+            self.require(LOO_MEANS)
+        return super().row_means(kind, categories)
 
     def row_laws(self, given: int, with_tails: bool) -> RowLaws:
         if given != OTHERS:

@@ -66,6 +66,10 @@ class GridStates(States):
             axis = axis.with_coord("regime", axis.dims, fit.regimes.of_state)
         return axis
 
+    @property
+    def regime_axis(self) -> Axes:
+        return model_axis(self.fit.model, "regime", self.fit.regimes.count)
+
     def labelled_paths(self, paths: np.ndarray, axes: Axes) -> xr.DataArray:
         values = np.stack([self.values(number)[path] for number, path in enumerate(paths)])
         result = super().labelled_paths(np.where(paths < 0, np.nan, values), axes)
@@ -108,12 +112,7 @@ class GridLongRun(LongRun):
             else:
                 self._own_span = lambda number: stretched(find(number), wider, 1.6)
                 regrid(fit, self._own_span(0))
-        if has_regimes(fit):
-            return model_axis(fit.model, "regime", fit.regimes.count)
-        return states.axis
-
-    def _names(self, state: np.ndarray) -> np.ndarray:
-        return state % self.fit.regimes.count if has_regimes(self.fit) else state
+        return states.regime_axis if has_regimes(fit) else states.axis
 
     def at(self, number: int) -> Settled:
         if self._own_span:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.special import log_softmax, logsumexp
 
 from pmhmm.kernels.recursions.filtering import OTHERS, PREDICTED
 from pmhmm.limits import CONTINUOUS_COMPONENTS, MIXTURE
 from pmhmm.posterior.binding.axes import Axes
+from pmhmm.posterior.binding.horizon import Horizon
 from pmhmm.posterior.binding.series_end import SeriesEnd
 from pmhmm.posterior.families.base.analysis import Analysis
 from pmhmm.posterior.families.base.forecaster import Forecaster, Paths
@@ -24,8 +26,21 @@ class MixtureStates(States):
     fit: MixtureFit
 
     @property
+    def count(self) -> int:
+        return sum(each.analysis.states.count for each in self.fit.components)
+
+    def named(self, weights: np.ndarray) -> np.ndarray:
+        pairs = zip(self.fit.components, np.split(weights, self.fit.first_states[1:]), strict=True)
+        return np.concatenate([each.analysis.states.named(own) for each, own in pairs])
+
+    def labelled_paths(self, paths: np.ndarray, axes: Axes) -> xr.DataArray:
+        numbers = np.r_[self.named(np.eye(self.fit.states)).argmax(axis=0), -1].astype(paths.dtype)
+        return self.fit.labelled(numbers[paths], axes, f"{self.fit.name}_state", per_draw=True)
+
+    @property
     def axis(self) -> Axes:
-        sizes, axis = self.fit.sizes, Axes.of("state", range(self.fit.states))
+        sizes = [each.analysis.states.count for each in self.fit.components]
+        axis = Axes.of("state", range(self.count))
         axis = axis.with_coord("component", axis.dims, np.repeat(np.arange(len(sizes)), sizes))
         return axis.with_coord("own_state", axis.dims, np.concatenate([*map(np.arange, sizes)]))
 
@@ -108,7 +123,7 @@ class MixtureAnalysis(Analysis):
         return evaluate
 
     def forecaster(
-        self, steps: int, data: Mapping[str, Any] | None, end: SeriesEnd | None = None
+        self, horizon: Horizon, data: Mapping[str, Any] | None, end: SeriesEnd | None = None
     ) -> Forecaster:
-        each = [own.analysis.forecaster(steps, data) for own in self.fit.components]
+        each = [own.analysis.forecaster(horizon, data) for own in self.fit.components]
         return MixtureForecaster(each[0].future, self.require, self.fit, each, self.can("viterbi"))

@@ -58,7 +58,8 @@ class Component(NamedTuple):
 
     def by_series(self, logp: np.ndarray) -> np.ndarray:
         """Add a kernel's log-likelihoods up to (..., 1), as the mixture's own logp does."""
-        return self.own(logp.reshape(*self.analysis.fit.axes.shape[:-1], -1)).sum(-1, keepdims=True)
+        fit = self.analysis.fit
+        return self.own(logp[fit.modelled].reshape(*fit.axes.shape[:-1], -1)).sum(-1, keepdims=True)
 
 
 class MixtureFit(Fit):

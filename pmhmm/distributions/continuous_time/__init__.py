@@ -1,0 +1,1 @@
+"""Chains in continuous time, as multi-state models in survival analysis have them."""

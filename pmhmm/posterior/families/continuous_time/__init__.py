@@ -1,0 +1,1 @@
+"""Results for a chain in continuous time."""
