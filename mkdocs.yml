@@ -31,9 +31,15 @@ nav:
       - labels.md
       - coming_from.md
       - symptoms.md
+  - Tutorials:
+      - movement.md
+      - multi_state.md
+      - business_cycles.md
+      - market_risk.md
   - Families:
       - hmm.md
       - hsmm.md
+      - continuous_time.md
       - state_space.md
       - volatility.md
       - conjugate.md

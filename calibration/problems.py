@@ -24,17 +24,26 @@ def emission():
     return pm.Normal.dist(pm.Normal("mu", [-1.5, 1.5], 0.4), pm.LogNormal("sigma", 0, 0.2))
 
 
-def simulate_hmm(rng, steps):
-    own, stay = draw_emission(rng), rng.beta(6, 2, 2)
+def two_states(rng, stay, steps):
     states = [int(rng.random() < (1 - stay[0]) / (2 - stay.sum()))]
     while len(states) < steps:
         states.append(states[-1] ^ (rng.random() > stay[states[-1]]))
+    return states
+
+
+def chain():
+    stay = pm.Beta("stay", 6, 2, shape=2)
+    return [[stay[0], 1 - stay[0]], [1 - stay[1], stay[1]]]
+
+
+def simulate_hmm(rng, steps):
+    own, stay = draw_emission(rng), rng.beta(6, 2, 2)
+    states = two_states(rng, stay, steps)
     return own | {"stay": stay}, rng.normal(own["mu"][states], own["sigma"])
 
 
 def hmm():
-    stay = pm.Beta("stay", 6, 2, shape=2)
-    return pmhmm.HMM, ([[stay[0], 1 - stay[0]], [1 - stay[1], stay[1]]], emission()), {}
+    return pmhmm.HMM, (chain(), emission()), {}
 
 
 def simulate_hsmm(rng, steps):
@@ -63,10 +72,53 @@ def volatility():
     return pmhmm.StochasticVolatility, own, {}
 
 
+def simulate_memory(rng, steps):
+    own, stay, carry = draw_emission(rng), rng.beta(6, 2, 2), rng.normal(0, 0.3)
+    states = two_states(rng, stay, steps + 1)
+    means = own["mu"][states[1:]] + carry * own["mu"][states[:-1]]
+    return own | {"stay": stay, "carry": carry}, rng.normal(means, own["sigma"])
+
+
+def memory():
+    means = pm.Normal("mu", [-1.5, 1.5], 0.4)[pmhmm.transitions.memory_states(2, 1)]
+    mean = means[:, 0] + pm.Normal("carry", 0, 0.3) * means[:, 1]
+    return pmhmm.HMM, (chain(), pm.Normal.dist(mean, pm.LogNormal("sigma", 0, 0.2))), {"memory": 1}
+
+
+def simulate_angles(rng, steps):
+    stay, mu, rho = rng.beta(6, 2, 2), rng.normal([3, 0], 0.3), rng.beta(12, 4)
+    angles = mu[two_states(rng, stay, steps)] - np.log(rho) * rng.standard_cauchy(steps)
+    return {"stay": stay, "mu": mu, "rho": rho}, np.angle(np.exp(1j * angles))
+
+
+def angles():
+    turn = pmhmm.WrappedCauchy.dist(pm.Normal("mu", [3, 0], 0.3), pm.Beta("rho", 12, 4))
+    return pmhmm.HMM, (chain(), turn), {}
+
+
+VISITS = np.random.default_rng(0).exponential(size=50).cumsum()
+
+
+def simulate_jumps(rng, steps):
+    own, rate = draw_emission(rng), rng.lognormal(-1.2, 0.4, 2)
+    in_turn = (np.arange(1000) + (rng.random() < rate[0] / rate.sum())) % 2
+    times = np.r_[VISITS, VISITS[-1] + 1 + np.arange(steps - len(VISITS))]
+    states = in_turn[rng.exponential(1 / rate[in_turn]).cumsum().searchsorted(times)]
+    return own | {"rate": rate}, rng.normal(own["mu"][states], own["sigma"])
+
+
+def jumps():
+    rates = pm.LogNormal("rate", -1.2, 0.4, shape=2)[:, None]
+    return pmhmm.ContinuousTimeHMM, (rates, emission()), {"times": VISITS}
+
+
 PROBLEMS = {
     "HMM": Problem(50, simulate_hmm, hmm),
     "HSMM": Problem(60, simulate_hsmm, hsmm),
     "StochasticVolatility": Problem(80, simulate_volatility, volatility),
+    "memory": Problem(50, simulate_memory, memory),
+    "WrappedCauchy": Problem(50, simulate_angles, angles),
+    "ContinuousTimeHMM": Problem(len(VISITS), simulate_jumps, jumps),
 }
 #: Wrong log-likelihoods, from the family's distribution for a length, and the data.
 MISTAKES = {

@@ -8,10 +8,11 @@ import matplotlib.pyplot as plt
 
 DOCS = Path(__file__).parent
 BLOCK = re.compile(r"```python\n(.*?)```(?:\s*!\[[^\]]*\]\((.*?)\))?", re.S)
+TUTORIALS = [page.name for page in sorted(DOCS.glob("*.md")) if "](images/" in page.read_text()]
 
 if __name__ == "__main__":
     plt.switch_backend("Agg")
-    for page in sys.argv[1:] or ("getting_started.md", "labels.md"):
+    for page in sys.argv[1:] or TUTORIALS:
         names = {}
         for code, picture in BLOCK.findall((DOCS / page).read_text()):
             exec(code, names)

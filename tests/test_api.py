@@ -43,7 +43,8 @@ def test_a_released_signature_still_takes_its_calls(line):
     by_position = [p.name for p in released.values() if p.kind is p.POSITIONAL_OR_KEYWORD]
     assert list(now)[: len(by_position)] == by_position
     for each, p in released.items():
-        assert (now[each].kind, now[each].default) == (p.kind, p.default), each
+        assert now[each].kind == p.kind, each
+        assert p.default is p.empty or now[each].default == p.default, each
     assert all(p.default is not p.empty for each, p in now.items() if each not in released)
 
 

@@ -30,7 +30,7 @@ def imports(tree):
 
 def test_all_that_is_imported_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    extras = [project["optional-dependencies"][name] for name in ("jax", "stan")]
+    extras = [project["optional-dependencies"][name] for name in ("jax", "nutpie", "stan")]
     declared = {re.match(r"[\w-]+", each)[0] for each in sum(extras, project["dependencies"])}
     imported = {name.split(".")[0] for tree in SOURCES.values() for name in imports(tree)}
     owners = packages_distributions()
@@ -71,6 +71,16 @@ def test_pymc_finds_the_logp_support_point_size_and_name():
     assert pm.distributions.shape_utils.change_dist_size(series, 4).type.shape == (4, 2)
     assert pymc_internals.print_name(pm.Gamma.dist(1, 1).owner.op) == "Gamma"
     assert pymc_internals.print_name(SimpleNamespace()) == "SimpleNamespace"
+
+
+def test_a_view_with_other_transforms_leaves_the_model_alone():
+    with pm.Model() as model:
+        scale = pm.HalfNormal("scale", initval=2.0)
+    view = pymc_internals.with_transforms(model, {scale: None})
+    assert [[v.name for v in each.value_vars] for each in (view, model)] == [
+        ["scale"],
+        ["scale_log__"],
+    ]
 
 
 def test_a_dask_executor_gives_its_client_or_else_serves_itself():

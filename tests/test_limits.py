@@ -23,28 +23,25 @@ Y, P = np.array([1, 0, 1, 1, 0, 1]), np.array([[0.8, 0.2], [0.4, 0.6]])
 GRID = {"grid": pmhmm.Grid(-2, 2, 8)}
 
 
-def emission(past=None):
-    return pm.Poisson.dist(np.array([1.0, 2]) + (0 if past is None else past))
-
-
 def arguments(family, when):
     """Return those of a small model for which a condition holds."""
-    count, own = pm.Poisson.dist(1), {"lags": 1} if when == limits.LAGS else {}
-    grid, emits = GRID, emission if own else emission()
-    by_point = (lambda g, past: pm.Normal.dist(g + past)) if own else pm.Normal.dist
+    count, emits, grid = pm.Poisson.dist(1), pm.Poisson.dist([1.0, 2]), GRID
     leverage = {"rho": -0.5} if when == limits.LEVERAGE else {}
     dependent = {"concentration": 5} if when == limits.BETA_BINOMIAL_LAGS else {}
+    in_time = {"times": np.arange(len(Y)) ** 1.5, "init": [0.5, 0.5]}
+    pair = pmhmm.conjugate.normal_normal if when else pmhmm.conjugate.gamma_poisson
     return {
-        "HMM": ((P, emits), own),
-        "HSMM": ((pmhmm.dwell.geometric([0.2, 0.4]), emits), own | {"sizes": 2}),
+        "HMM": ((P, emits), {}),
+        "HSMM": ((pmhmm.dwell.geometric([0.2, 0.4]), emits), {"sizes": 2}),
+        "ContinuousTimeHMM": (([[0.3], [0.0]], None if when else emits), in_time),
         "MarkovChain": ((P,), {}),
-        "StateSpace": ((pmhmm.AR1(0.5, 1), by_point), own | grid),
+        "StateSpace": ((pmhmm.AR1(0.5, 1), pm.Normal.dist), grid),
         "StochasticVolatility": ((0.5, 1, 1), grid | leverage),
         "SVMt": ((0.5, [0.5, 0.6], [1, 2], 1, None), grid),
         "MSSVt": ((P, 0.5, [1, 2], 1, None), grid),
         "SVVt": ((0.5, 1, 0.1, 1, None), grid),
         "GSVt": ((0.5, 2, 1, None), {"grid": pmhmm.Grid(0, 12, 8)}),
-        "ConjugateHMM": ((pmhmm.conjugate.gamma_poisson([1, 4], 2), [1.0]), {}),
+        "ConjugateHMM": ((pair([1, 4], 2, *[1] * bool(when)), [1.0]), {}),
         "INMA": ((0.3, count), {}),
         "INARMA": ((0.3, 0.3, count), {}),
         "DARMA": ((0.3, 0.3, [0.5, 0.5]), {}),
@@ -65,13 +62,24 @@ def model_of(family, when=None, **options):
             each = [getattr(pmhmm, inner).dist(*positional, steps=len(Y), **own) for _ in range(2)]
             pm.Mixture("y", [0.4, 0.6], each, observed=Y)
             return model
+        if family == limits.MARGINAL:
+            pm.Potential("y", pmhmm.marginal_logp(np.log(P)[Y], P))
+            return model
         positional, own = arguments(family, when)
         getattr(pmhmm, family)("y", *positional, observed=Y, **own, **options)
     return model
 
 
-OPTIONS = {"lags": 1, "censored": (Y - 1.0, Y + 1.0), "known_states": Y}
-FURTHER = {"steps": 1, "start": 2}
+OPTIONS = {"lags": 1, "censored": (Y - 1.0, Y + 1.0), "known_states": Y, "late_entry": True}
+FURTHER = {"steps": 1, "start": 2, "x": Y, "y": Y, "covariate": Y}
+USES = {
+    limits.SEVERAL_STEPS: lambda: pmhmm.predictive({}, 2),
+    limits.ANY_TIMES: lambda: pmhmm.forecast({}, times=[0.5]),
+    limits.LOO_MEANS: lambda: pmhmm.fitted({}, "loo"),
+    limits.NEW_DATA: lambda: pmhmm.log_likelihood({}, observed=Y),
+    "fresh": lambda: pmhmm.log_likelihood({}, fresh=["own"]),
+}
+EVERY = [*limits.FAMILIES, limits.MIXTURE, limits.MARGINAL]
 FUNCTIONS = [
     name
     for name in pmhmm.__all__
@@ -80,14 +88,19 @@ FUNCTIONS = [
 
 
 def use(model, feature):
-    if feature == limits.SEVERAL_STEPS:
-        return pmhmm.predictive({}, 2, model=model)
-    function = getattr(pmhmm, feature)
-    own = function.__wrapped__.__annotations__.keys() & FURTHER
-    return function({}, model=model, **{name: FURTHER[name] for name in own})
+    with model:
+        if feature in USES:
+            return USES[feature]()
+        function = getattr(pmhmm, feature)
+        own = {
+            name: FURTHER[name] for name in function.__wrapped__.__annotations__.keys() & FURTHER
+        }
+        return function(
+            {}, **{"times": [1.0]} if feature in ("transition_probs", "survival") else own
+        )
 
 
-@pytest.mark.parametrize("family", [*limits.FAMILIES, limits.MIXTURE])
+@pytest.mark.parametrize("family", EVERY)
 def test_what_the_table_rules_out_is_refused_with_its_reason(family):
     models = {}
     for row in (row for row in limits.LIMITS if family in row.families):
@@ -95,6 +108,8 @@ def test_what_the_table_rules_out_is_refused_with_its_reason(family):
             is_option = feature in OPTIONS
             if not (is_option or row.when in models):
                 models[row.when] = model_of(family, row.when)
+            if family == limits.MARGINAL and feature == limits.ANY_TIMES:
+                continue  # it has no forecast at all
             reason = row.reason.format(it=family if is_option else "'y'")
             with pytest.raises(row.error, match=re.escape(reason)):  # noqa: PT012
                 if is_option:
@@ -104,16 +119,15 @@ def test_what_the_table_rules_out_is_refused_with_its_reason(family):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", [*limits.FAMILIES, limits.MIXTURE])
+@pytest.mark.parametrize("family", EVERY)
 def test_what_the_table_allows_raises_nothing(family):
     model = model_of(family)
     conditions = [] if family == "MSSVt" else [limits.NO_REGIMES]
-    allowed = [
-        f for f in (*FUNCTIONS, limits.SEVERAL_STEPS) if not limits.limit_on(family, f, conditions)
-    ]
-    assert {"forecast", "log_likelihood", "pseudo_residuals"} < set(allowed)
+    allowed = [f for f in (*FUNCTIONS, *USES) if not limits.limit_on(family, f, conditions)]
+    assert len(allowed) > 5
     for feature in allowed:
-        if feature not in ("check_grid", "check_modes"):  # the second needs chains
+        # These need a grid, chains, a covariate and a hierarchy.
+        if feature not in ("check_grid", "check_modes", "plot_effect", "fresh"):
             use(model, feature)
         plt.close("all")
     terms = pmhmm.log_likelihood({}, "one_step", model=model)
@@ -121,23 +135,22 @@ def test_what_the_table_allows_raises_nothing(family):
 
 
 def test_the_table_names_only_what_exists():
-    known = {*FUNCTIONS, *OPTIONS, limits.SEVERAL_STEPS, limits.JAX}
+    known = {*FUNCTIONS, *OPTIONS, *USES, limits.JAX}
     assert {feature for row in limits.LIMITS for feature in row.lacks} <= known
-    assert set(limits.FAMILIES) == {n for n in pmhmm.__all__ if hasattr(getattr(pmhmm, n), "dist")}
+    distributions = {name for name in pmhmm.__all__ if hasattr(getattr(pmhmm, name), "dist")}
+    assert set(limits.FAMILIES) == distributions - {"WrappedCauchy"}
 
 
 def with_table(page):
     def listed(names):
-        return ", ".join(name if name == limits.JAX else f"`{name}`" for name in names)
+        written = ", ".join(name if name == limits.JAX else f"`{name}`" for name in names)
+        return re.sub(r"`(\w+) ([^`]+)`", r"`\1` \2", written)
 
     lines = ["| families | what they lack | why, and what to do |", "|---|---|---|"]
     for row in limits.LIMITS:
         others = [family for family in limits.FAMILIES if family not in row.families]
         who = f"all but {listed(others)}" if len(others) == 1 else listed(row.families)
-        who = who if others else "all"
-        lacks = listed(row.lacks).replace(
-            "`predictive beyond one step`", "`predictive` beyond one step"
-        )
+        who, lacks = who if others else "all", listed(row.lacks)
         reason = row.reason.format(it="it")
         reason = (
             reason if reason.startswith(("pmhmm", "known_")) else reason[0].upper() + reason[1:]

@@ -1,10 +1,12 @@
-"""Small real series, with their sources. Each call returns a fresh pandas object."""
+"""Small real series with their sources, and two simulated tables. Each call gives a new copy."""
 
 from importlib.resources import files
 
 import pandas as pd
 
-__all__ = ["earthquakes", "geyser", "gnp", "mice", "sp500"]
+from pmhmm.datasets.simulated import simulated_cav, simulated_elk
+
+__all__ = ["earthquakes", "geyser", "gnp", "mice", "simulated_cav", "simulated_elk", "sp500"]
 
 
 def _read(name: str) -> pd.DataFrame:

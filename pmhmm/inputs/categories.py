@@ -1,6 +1,6 @@
 """Data whose values are labels, such as strings, as the codes 0 to K − 1."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from pmhmm.inputs.alignment import check_order, state_names
 from pmhmm.inputs.probabilities import element, first_where
 
 #: The labels of the values 0, 1, ...; for a `Joint`, those of each column that has any.
-Categories = pd.Index | dict[int, pd.Index] | None
+Categories: TypeAlias = pd.Index | dict[int, pd.Index] | None
 
 
 def cells_of(observed: Any) -> np.ndarray:
@@ -77,7 +77,7 @@ def encoded(observed: Any, categories: Categories, name: str = "observed") -> An
     """Return the data with a code in place of each label, in the same kind of container."""
     if categories is None or observed is None or isinstance(observed, Variable):
         return observed
-    cells = cells_of(observed)
+    shape, cells = (cells := cells_of(observed)).shape, np.atleast_1d(cells)
     codes = np.where(pd.isna(cells), np.nan, cells)
     columns: dict[Any, pd.Index] = (
         categories if isinstance(categories, dict) else {slice(None): categories}
@@ -92,7 +92,7 @@ def encoded(observed: Any, categories: Categories, name: str = "observed") -> An
                 f"{labels.tolist()[:20]}."
             )
         codes[..., column] = np.where(own < 0, np.nan, own)
-    codes = codes.astype(float)
+    codes = codes.astype(float).reshape(shape)
     if isinstance(observed, xr.DataArray):
         return observed.copy(data=codes)
     if isinstance(observed, pd.Series | pd.DataFrame):

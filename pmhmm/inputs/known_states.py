@@ -37,8 +37,8 @@ def _by_number(known_states: Any, count: int | None) -> Tensor:
 def _names(names: Any, count: int | None) -> pd.Index:
     if names is None and (names := state_names(count) or state_names(count, "regime")) is None:
         raise ValueError(
-            f"known_states has names, but the model has no coordinate `state` with {count} of them. "
-            'Give one in order, as in `pm.Model(coords={"state": ["well", "ill"]})`.'
+            f"known_states has names, but the model has no coordinate `state` with {count} of "
+            'them. Give one in order, as in `pm.Model(coords={"state": ["well", "ill"]})`.'
         )
     return pd.Index(names)
 
@@ -100,9 +100,8 @@ def read_known_states(
             return _by_set(_from_sets(cells, count, names), names)
         if has_labels(cells):
             cells = np.where(pd.isna(cells), None, cells)  # type: ignore[call-overload]
-            known_states = encoded(
-                np.where(cells == -1, None, cells), _names(names, count), "known_states"
-            )  # type: ignore[call-overload]
+            cells[cells == -1] = None
+            known_states = encoded(cells, _names(names, count), "known_states")
     if _is_table_of_sets(known_states, count, data):
         return _by_set(known_states, names)
     return _by_number(known_states, count)

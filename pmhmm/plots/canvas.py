@@ -178,6 +178,13 @@ class OneSeries(NamedTuple):
         """Its place in one observation."""
         return tuple(self.places[dim] for dim in self.fit.event_axes.dims)
 
+    @property
+    def name(self) -> str:
+        """What to call its values: by their channel, if that has a name."""
+        axes = self.fit.event_axes
+        labels = [axes.labels(dim)[self.places[dim]] for dim in axes.dims]
+        return next((label for label in labels if isinstance(label, str)), self.fit.name)
+
     def has(self, quality: str) -> bool:
         """Whether its channel is `discrete`, `counts` or `circular`."""
         flags = self.fit.support.by_column(quality)

@@ -109,7 +109,7 @@ def plot_emissions(
         marker = canvas.state_marker(k) if discrete and len(grid) < 70 else None
         ax.plot(grid, densities[k], color=colour, marker=marker, markersize=4, label=name)
     ax.plot(grid, densities.sum(axis=0), "--", color=canvas.DATA, linewidth=1, label="total")
-    ax.set(xlabel=fit.name, ylabel="probability" if discrete else "density")
+    ax.set(xlabel=one.name, ylabel="probability" if discrete else "density")
     canvas.label_values(one, ax.xaxis)
     canvas.legend_above(ax)
     return ax

@@ -112,7 +112,7 @@ def plot_effect(
             chain = analyse("plot_effect", idata, source, for_data=False).long_run()
     x = _by_case(chain, name if is_named else covariate)
     in_order = np.argsort(x, kind="stable")[: np.isfinite(x).sum()]
-    wanted = np.linspace(*x[in_order[[0, -1]]], _MOST_POINTS)
+    wanted = np.linspace(x[in_order[0]], x[in_order[-1]], _MOST_POINTS)
     shown = in_order[np.unique(np.searchsorted(x[in_order], wanted))]
     _warn_unless_a_curve(chain, in_order, shown)
     numbers, names = fit.draws.spread(_MOST_DRAWS), canvas.state_names(chain.state_axis)

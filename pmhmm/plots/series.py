@@ -87,7 +87,7 @@ def plot_states(
         fontsize="small",
     )
     ax.margins(x=0.01)
-    ax.set_ylabel(fit.name)
+    ax.set_ylabel(one.name)
     canvas.label_time(ax, times, fit.times.name)
     canvas.legend_above(ax, marker_scale=np.sqrt(24 / size))
     return ax
@@ -164,7 +164,7 @@ def plot_forecast(
     ax.plot(past[shown], values[shown], ".-", color=canvas.DATA, linewidth=0.8, label="data")
     ax.plot(ahead, quantiles[len(widths)], ".-", color=canvas.MODEL, label="median")
     canvas.draw_fan(ax, ahead, widths, quantiles)
-    ax.set_ylabel(fit.name)
+    ax.set_ylabel(one.name)
     canvas.label_values(one, ax.yaxis)
     canvas.label_time(ax, ahead, name)
     canvas.legend_above(ax)

@@ -49,8 +49,8 @@ def plot_track(
         raise ValueError(
             f"x has shape {positions.shape}, but the data's rows have {fit.axes.shape}."
         )
-    rows = fit.labelled(np.arange(positions.size), fit.axes, "row", per_draw=False)
-    rows = (OneSeries.of(fit, select).cut(rows) if select else rows).values.ravel()
+    every = fit.labelled(np.arange(positions.size), fit.axes, "row", per_draw=False)
+    rows = (OneSeries.of(fit, select).cut(every) if select else every).values.ravel()
     states = fit.regimes.total(fit.mean(lambda n: fit.likelihood(n).smoothed)).argmax(axis=0)
     points, ax = np.c_[positions.real.ravel(), positions.imag.ravel()], canvas.new_axes(ax, (6, 6))
     points[np.isnan(positions.ravel())] = np.nan
@@ -66,11 +66,8 @@ def plot_track(
             zorder=3 + 1 / (1 + k),
         )
         own = own[~fit.is_last[own]]
-        ax.add_collection(
-            LineCollection(
-                np.stack([points[own], points[own + 1]], 1), colors=colour, linewidths=0.9
-            )
-        )
+        steps = list(np.stack([points[own], points[own + 1]], axis=1))
+        ax.add_collection(LineCollection(steps, colors=colour, linewidths=0.9))
     ax.set_aspect("equal", "datalim")
     ax.set(xlabel=getattr(x, "name", None) or "x", ylabel=getattr(y, "name", None) or "y")
     canvas.legend_above(ax, marker_scale=1.6)

@@ -148,7 +148,7 @@ def _numbered(moves: Any, states: Any) -> _Moves:
             "moves has names. List them in order as `states`, or in the model's coords."
         )
     states = ends.max() + 1 if states is None else states
-    labels = pd.Index(range(states) if np.isscalar(states) else list(states))
+    labels = pd.Index(np.arange(states) if np.ndim(states) == 0 else list(states))
     if has_labels(labels) and not has_labels(ends):
         labels = pd.RangeIndex(len(labels))
     pairs = encoded(ends, labels, "moves").astype(int)

@@ -155,7 +155,8 @@ def test_splines_recover_a_curve_and_keep_their_knots(period):
         held = pm.Data("x", x)
         in_graph = pmhmm.splines(held, 14, period=period)
     expected = pmhmm.splines(new, 14, period=period, bounds=None if period else (0, 5))
-    np.testing.assert_allclose(in_graph.eval({held: new}), expected, atol=1e-12)
+    held.set_value(new)
+    np.testing.assert_allclose(in_graph.eval(), expected, atol=1e-12)
     assert not period or np.allclose(pmhmm.splines(x + period, 14, period=period), basis)
 
 

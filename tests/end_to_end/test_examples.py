@@ -8,7 +8,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import ROOT
+from helpers import ROOT, unbundled
 from stan_harness import require_cmdstan, require_pystan
 
 import pmhmm
@@ -40,6 +40,17 @@ def test_the_code_in_the_docs_runs(page):
         require_pystan()
         blocks = [block for block in blocks if "compile_model" not in block]
     exec("\n".join(blocks), {})
+
+
+@pytest.mark.parametrize(("page", "name"), [("movement.md", "elk"), ("multi_state.md", "cav")])
+def test_a_tutorial_runs_on_the_real_data_too(page, name, tmp_path, monkeypatch):
+    unbundled(name).to_csv(tmp_path / f"{name}.csv")
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+    exec("\n".join(blocks), names := {})
+    assert len(names[name]) == len(unbundled(name))
+    r_hat = az.rhat(names["idata"])
+    assert max(float(r_hat[each].max()) for each in r_hat.data_vars) < 1.01
 
 
 def test_the_cmdstanpy_code_in_the_docs_runs(tmp_path, monkeypatch):

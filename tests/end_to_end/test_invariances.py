@@ -25,6 +25,10 @@ def ordered(order):
     return P[order][:, order]
 
 
+def visits(series):
+    return (np.arange(7) if series is None else np.concatenate([*map(np.arange, LENGTHS)])) ** 1.5
+
+
 #: Each takes the unit, an order of its states and the options. The first few are of measurements.
 FAMILIES = {
     "hurdle": lambda u, k, **o: pmhmm.HMM("y", ordered(k), steps(u * SCALES[k]), **o),
@@ -36,6 +40,12 @@ FAMILIES = {
     ),
     "lags": lambda u, k, **o: pmhmm.HMM(
         "y", ordered(k), lambda past: steps(u * SCALES[k] + past / 2), lags=1, **o
+    ),
+    "memory": lambda u, k, **o: pmhmm.HMM(
+        "y", ordered(k), steps(u * (SCALES[k] + SCALES[k, None] / 2).ravel()), memory=1, **o
+    ),
+    "continuous time": lambda u, k, **o: pmhmm.ContinuousTimeHMM(
+        "y", SCALES[k, None], steps(u * SCALES[k]), times=visits(o.get("series")), **o
     ),
     "grid": lambda u, k, **o: pmhmm.StateSpace(
         "y",
@@ -55,7 +65,7 @@ FAMILIES = {
         "y", pmhmm.conjugate.gamma_poisson([1, 4], 2), [1.0], **o
     ),
 }
-MEASURED, WITH_ATOMS = list(FAMILIES)[:6], list(FAMILIES)[:5]
+MEASURED, WITH_ATOMS = list(FAMILIES)[:8], list(FAMILIES)[:7]
 FORMS = (
     lambda y: y,
     lambda y: y.tolist(),
@@ -125,5 +135,5 @@ def test_units_orders_layouts_and_earlier_calls(family, seed):
     long = model_of(family, y[rows], {n: v[rows] for n, v in options.items()}, rng, series=ids)
     np.testing.assert_allclose(terms(long), expected[rows], atol=1e-9)
 
-    terms(model, observed=np.nan_to_num(y[::-1, :5], nan=1))
+    terms(model, observed=np.nan_to_num(y[::-1, : 7 if family == "continuous time" else 5], nan=1))
     np.testing.assert_array_equal(terms(model), expected)

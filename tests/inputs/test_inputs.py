@@ -221,7 +221,7 @@ BAD = {
     ),
     "partly missing": (
         {
-            "emission": lambda: pm.MvNormal.dist(np.eye(2), np.eye(2)),
+            "emission": lambda: pm.Multinomial.dist(2, P),
             "observed": [[1, 1], [1, None]],
         },
         r"observed\[1\] is partly missing",

@@ -133,3 +133,18 @@ def test_the_models_for_counts_agree_with_numba():
     point = counts.initial_point()
     expected = counts.compile_logp(mode="FAST_COMPILE")(point)
     assert counts.compile_logp(mode="JAX")(point) == pytest.approx(expected)
+
+
+def test_continuous_time_memory_and_angles():
+    x, y = np.linspace(-1, 1, 5), [0.3, -2.5, np.nan, 1.2, 3.0]
+    with pm.Model() as built:
+        rates = pt.exp(pm.Normal("base", shape=(2, 1)) + pm.Normal("slope", 1) * x[:, None, None])
+        table = {
+            "times": np.arange(5) ** 1.5,
+            "exact": [0, 0, 0, 1, 0],
+            "observed": [0, 1, 1, 0, 1],
+        }
+        pmhmm.ContinuousTimeHMM("state", rates, **table)
+        turn = pmhmm.WrappedCauchy.dist(pm.Normal("mu", np.arange(4)), pm.Beta("rho", 2, 2))
+        pmhmm.HMM("y", pm.Dirichlet("P", 1 + np.eye(2)), turn, memory=1, observed=y)
+    assert_jax_agrees(built)

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import fixed_model, posterior
+from helpers import SERIES_PLOTS, fixed_model, posterior
 from scipy import integrate
 
 import pmhmm
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("interpreted")
 P, MU = np.array([[0.9, 0.1], [0.3, 0.7]]), np.array([2.0, 9.0])
 DAYS = pd.date_range("2020-01-01", periods=8)
 Y = pd.Series([1, 3, np.nan, 10, 8, 2, 2, 9], DAYS)
-PLOTS = [name for name in pmhmm.__all__ if name.startswith("plot_") and name != "plot_volatility"]
+PLOTS = [*SERIES_PLOTS, "plot_backtest"]
 
 
 @pytest.fixture(autouse=True)

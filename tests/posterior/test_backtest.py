@@ -11,7 +11,7 @@ import pymc as pm
 import pytest
 import reference
 import xarray as xr
-from helpers import fixed_model, posterior
+from helpers import fixed_model, posterior, without_a_cdf
 from scipy import optimize, stats
 
 import pmhmm
@@ -225,7 +225,7 @@ def test_the_search_needs_few_cdfs_and_only_of_the_tested_rows(monkeypatch):
         (pm.Logistic.dist(0, SIGMA), Y, {"alpha": 1}, "alpha is 1, but"),
         (pm.Logistic.dist(0, SIGMA), Y, {"alpha": [0.01]}, r"alpha is \[0.01\], but"),
         (pm.Logistic.dist(0, SIGMA), Y, {"draws": 0}, "draws is 0, but"),
-        (pm.VonMises.dist(0, SIGMA), [0.1, 0.2], {}, "that needs the emission's cdf"),
+        (without_a_cdf(SIGMA), [0.1, 0.2], {}, "that needs the emission's cdf"),
         (pm.MvNormal.dist(P, np.eye(2)), np.ones((3, 2)), {}, r"each observation has shape \(2,\)"),
     ],
 )

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import reference
-from helpers import fixed_model, posterior
+from helpers import fixed_model, posterior, without_a_cdf
 from scipy import linalg, stats
 
 import pmhmm
@@ -52,7 +52,7 @@ def test_residuals_keep_their_size_far_in_both_tails():
 
 
 def test_residuals_need_a_cdf():
-    model = fixed_model(P, pm.VonMises.dist([0, 1], 1), [0.1, 0.2])
+    model = fixed_model(P, without_a_cdf([0, 1]), [0.1, 0.2])
     with pytest.raises(ValueError, match=r"^pseudo_residuals: .*cdf"):
         pmhmm.pseudo_residuals({}, model=model)
 

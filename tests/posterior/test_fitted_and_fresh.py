@@ -102,9 +102,9 @@ def test_fresh_must_name_a_parameter():
 
 
 def test_moments_with_lags_are_those_of_the_autoregression():
-    with fixed_model(P, lambda past: pm.Normal.dist(MU + 0.6 * past), np.ones(4), lags=1):
-        with pytest.warns(PmhmmWarning, match="simulated series"):
-            moments, acf = pmhmm.moments({}), pmhmm.acf({}, [1])
+    model = fixed_model(P, lambda past: pm.Normal.dist(MU + 0.6 * past), np.ones(4), lags=1)
+    with model, pytest.warns(PmhmmWarning, match="simulated series"):
+        moments, acf = pmhmm.moments({}), pmhmm.acf({}, [1])
     # The level is an AR(1) with coefficient 0.7 and variance 8/9, filtered by another.
     signal, noise = 8 / 9 * 1.42 / (0.64 * 0.58), 1 / 0.64
     assert moments.attrs["method"] == "simulation"
@@ -117,9 +117,9 @@ def test_moments_with_lags_are_those_of_the_autoregression():
 
 def test_a_series_that_does_not_settle_has_no_moments(monkeypatch):
     monkeypatch.setattr("pmhmm.posterior.families.base.simulated_series._LONGEST", 256)
-    with fixed_model(P, lambda past: pm.Normal.dist(past, [1, 2]), np.ones(4), lags=1):
-        with pytest.warns(PmhmmWarning, match="do not settle"):
-            assert np.isnan(pmhmm.moments({})["variance"])
+    model = fixed_model(P, lambda past: pm.Normal.dist(past, [1, 2]), np.ones(4), lags=1)
+    with model, pytest.warns(PmhmmWarning, match="do not settle"):
+        assert np.isnan(pmhmm.moments({})["variance"])
 
 
 def test_a_forecast_with_lags_is_simulated_after_its_first_step(monkeypatch):

@@ -19,6 +19,20 @@ import pmhmm
 ROOT = Path(__file__).parents[2]
 # All of PyTensor's rewrites, without its code generation.
 REWRITTEN = Mode(linker="py", optimizer="fast_run").excluding("fusion", "cxx_only", "inplace")
+#: The plots that need only a result from a model with discrete states.
+SERIES_PLOTS = [
+    f"plot_{name}"
+    for name in ("acf", "dwell", "emissions", "forecast", "residuals", "states", "transitions")
+]
+
+
+def without_a_cdf(mu):
+    """Return a standard normal around `mu` that has a density and draws, but no cdf."""
+    return pm.CustomDist.dist(
+        mu,
+        logp=lambda x, mu: -((x - mu) ** 2) / 2 - np.log(2 * np.pi) / 2,
+        random=lambda mu, rng, size: rng.normal(mu, size=size),
+    )
 
 
 def logp_and_gradient(model, mode=REWRITTEN):

@@ -39,7 +39,7 @@ def _distance_and_volume(offset: Tensor, cov: Tensor, is_seen: Tensor) -> tuple[
     """Return the squared Mahalanobis distance of the seen cells, and their log determinant."""
     size = offset.type.shape[-1] or cov.type.shape[-1]
     if not size or size > _MOST_WRITTEN_OUT:
-        root = pt.linalg.cholesky(_masked(cov, is_seen))  # type: ignore[var-annotated]
+        root = pt.linalg.cholesky(_masked(cov, is_seen))
         scores = pt.linalg.solve_triangular(root, offset * is_seen, lower=True, b_ndim=1)
         return (scores**2).sum(-1), 2 * pt.log(pt.diagonal(root, axis1=-2, axis2=-1)).sum(-1)
     # Regress the later cells on each seen one in turn.

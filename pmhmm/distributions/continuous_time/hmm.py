@@ -146,6 +146,7 @@ class ContinuousTimeHMM(HiddenStateDistribution):
             times = aligned("times", times, observed, None, 0)
             exact = aligned("exact", exact, observed, None, 0)
             if emission is None:
+                cls._check_options(["lags"] if lags else [], OBSERVED_STATES)
                 kwargs["_names"] = read_categories(categories, observed, _count(Q))
                 observed, categories = encoded(observed, kwargs["_names"]), None
         rv = cls._named(locals(), lambda: _own_states(_count(Q)) if emission is None else emission)

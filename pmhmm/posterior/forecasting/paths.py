@@ -17,7 +17,8 @@ from pmhmm.posterior.families.selection import analyse
 
 def _past_and_future(source: Source, steps: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """Divide `data` by its lengths, where some of it may go with a new `observed`."""
-    past, future = {}, dict(source.data or {})
+    past: dict[str, Any] = {}
+    future = dict(source.data or {})
     if source.observed is None or not future:
         return past, future
     ndim = chains_of(find_variable(in_context(source.model), source.var_name))[0].owner.op.ndim_supp

@@ -76,8 +76,8 @@ def expected_transitions(
     ----------
     idata : ArviZ result, posterior Dataset or dict
     steps : int
-        The length of the series, which then has ``steps - 1`` moves. In continuous time it spans
-        that many units, and every jump counts.
+        The length of the series, which then has ``steps - 1`` moves. In continuous time its rows
+        are one unit apart, and every jump counts.
 
     Returns
     -------

@@ -5,7 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import reference
-from helpers import assert_gradient_is_right, fixed_model, posterior
+from helpers import assert_gradient_is_right, fixed_model, posterior, without_a_cdf
 from pytensor.graph.traversal import ancestors
 from scipy import stats
 
@@ -66,7 +66,7 @@ def test_a_vector_takes_several_columns():
     assert model.compile_logp()({}) == pytest.approx(reference.logp(E, P))
     y[0, 1] = NAN
     with pytest.raises(ValueError, match=r"observed\[0\] is partly missing"):
-        fixed_model(P, Joint([pair, pm.Poisson.dist(RATE)]), y)
+        fixed_model(P, Joint([pm.Dirichlet.dist(np.ones((2, 2))), pm.Poisson.dist(RATE)]), y)
 
 
 def test_many_channels_are_one_graph():
@@ -102,10 +102,10 @@ def test_results_by_channel():
 
 def test_a_channel_without_a_cdf_leaves_the_others_theirs():
     y, lower = np.array([[0.4, 0.1], [3.0, -2]]), np.array([[NAN, NAN], [3, NAN]])
-    emission = Joint([pm.Normal.dist([1, 1]), pm.VonMises.dist(0, [1, 1])])
+    emission = Joint([pm.Normal.dist([1, 1]), without_a_cdf([0, 0])])
     with fixed_model(P, emission, y, censored=(lower, NAN)) as model:
         residuals, medians = pmhmm.pseudo_residuals({}), pmhmm.predictive({}, 1).quantile(0.5)
-    exact = stats.norm.logpdf(-0.6) + stats.norm.logsf(2) + stats.vonmises.logpdf(y[:, 1], 1).sum()
+    exact = stats.norm.logpdf(-0.6) + stats.norm.logsf(2) + stats.norm.logpdf(y[:, 1]).sum()
     assert model.compile_logp()({}) == pytest.approx(exact)
     np.testing.assert_allclose(residuals[0], [-0.6, NAN])
     np.testing.assert_allclose(medians[0], [1, NAN])

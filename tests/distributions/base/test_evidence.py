@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 import reference
 import xarray as xr
-from helpers import assert_gradient_is_right, fixed_model, posterior
+from helpers import assert_gradient_is_right, fixed_model, posterior, without_a_cdf
 from scipy import special, stats
 
 import pmhmm
@@ -118,7 +118,7 @@ def test_known_states_steer_draws_and_residuals_and_do_not_outlive_their_data():
         ({"known_states": [0, 2, 1]}, r"known_states\[1\] is 2, but states count from 0 to 1"),
         ({"known_states": [0, 0.5, 1]}, r"known_states\[1\] is 0.5"),
         ({"known_states": [0, 1]}, r"known_states has shape \(2,\) but the data have 3 steps"),
-        ({"known_states": ["a", "b", "a"]}, "known_states must be a rectangular array of numbers"),
+        ({"known_states": ["a", "b", "a"]}, "has names, but the model has no coordinate"),
         ({"censored": np.zeros(3)}, r"must be a pair \(lower, upper\)"),
         ({"censored": ([2, NAN, NAN], [1, NAN, NAN])}, r"gives \[2, 1\] at \[0\], which holds no"),
         ({"censored": (0, INF)}, r"observed\[2\] is -1, but censored puts it in \[0, inf\]"),
@@ -152,4 +152,4 @@ def test_labelled_options_follow_the_data():
 
 def test_censoring_needs_a_cdf():
     with pytest.raises(ValueError, match="needs the emission's cdf"):
-        fixed_model(P, pm.VonMises.dist([0, 1], 1), [NAN], censored=([0.0], [1.0]))
+        fixed_model(P, without_a_cdf([0, 1]), [NAN], censored=([0.0], [1.0]))

@@ -99,7 +99,8 @@ def test_replicates_start_from_the_data_and_follow_covariates_and_counts_index()
 
 
 @pytest.mark.parametrize("trailing", [0, 2])
-def test_forecasts_feed_back(trailing):
+def test_forecasts_feed_back(trailing, monkeypatch):
+    monkeypatch.setattr("pmhmm.posterior.families.base.forecaster.LEAST_PATHS", 400)
     mean, weights = list(Y[8:10]), [0, 1]
     for _ in range(4):
         mean.append(1 + 0.6 * mean[-1] - 0.3 * mean[-2])
@@ -107,8 +108,9 @@ def test_forecasts_feed_back(trailing):
     sd = 0.5 * np.sqrt(np.cumsum(np.square(weights[1:5])))
     with fixed_model(P, plain, np.r_[Y[:10], [NAN] * trailing], lags=2):
         paths = pmhmm.forecast(MANY, 4 - trailing, random_seed=0)["y"].values[0]
-        with pytest.raises(ValueError, match="only the next step has an exact"):
-            pmhmm.predictive({}, 2 if not trailing else 1)
+        with pytest.warns(UserWarning, match="400 simulated paths"):
+            ahead = pmhmm.predictive({}, 2).mean()
+        np.testing.assert_allclose(ahead, mean[2 + trailing : 4 + trailing], atol=0.11)
         if not trailing:
             assert pmhmm.predictive({}, 1).logp(0.3) == pytest.approx(
                 stats.norm.logpdf(0.3, mean[2], 0.5)

@@ -11,10 +11,10 @@ import pytensor.tensor as pt
 import pytest
 import reference
 from helpers import assert_gradient_is_right, posterior
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import pmhmm
-from pmhmm.limits import LAGS, limit_on
+from pmhmm.limits import limit_on
 
 pytestmark = [
     pytest.mark.usefixtures("interpreted"),
@@ -38,9 +38,9 @@ class Family(NamedTuple):
     label: np.ndarray
 
 
-def discrete(family, *arguments, **fixed):
+def discrete(family, *arguments, level=LEVELS, **fixed):
     def make(emit, **options):
-        emission = (lambda past: emit(LEVELS, past)) if "lags" in options else emit(LEVELS, None)
+        emission = (lambda past: emit(level, past)) if "lags" in options else emit(level, None)
         return family("y", *arguments, emission, **fixed, **options)
 
     return make
@@ -63,8 +63,18 @@ def families(cells=3, points=4, end=2):
         2 * points, -1
     )
     stays, two = pmhmm.dwell.poisson([1.0, 2.0]), np.arange(2)
+    recalled = (LEVELS + 0.3 * LEVELS[:, None]).ravel()
     return {
         "HMM": Family(discrete(pmhmm.HMM, P), P, LEVELS, two),
+        "continuous time": Family(
+            discrete(pmhmm.ContinuousTimeHMM, linalg.logm(P), times=np.arange(10)), P, LEVELS, two
+        ),
+        "memory": Family(
+            discrete(pmhmm.HMM, P, level=recalled, memory=1),
+            np.einsum("a,bc,bd->abdc", np.ones(2), P, np.eye(2)).reshape(4, 4),
+            recalled,
+            np.tile(two, 2),
+        ),
         "order 2": Family(
             discrete(pmhmm.HMM, P2, order=2), pairs, np.tile(LEVELS, 2), np.tile(two, 2)
         ),
@@ -259,20 +269,28 @@ def check_backtest(exact):
 
 
 def covariances(exact):
-    centred = exact.level - exact.start @ exact.level
-    later = [np.linalg.matrix_power(exact.matrix, lag) @ centred for lag in range(3)]
-    return np.array(later) @ (exact.start * centred) + [0.81, 0, 0]
+    centred, later = exact.level - exact.start @ exact.level, np.arange(-60, 63)
+    inputs = [np.linalg.matrix_power(exact.matrix, abs(lag)) @ centred for lag in later]
+    inputs = np.array(inputs) @ (exact.start * centred) + 0.81 * (later == 0)
+    return exact.slope ** abs(np.arange(3)[:, None] - later) @ inputs / (1 - exact.slope**2)
+
+
+def nearly(exact):
+    """With lags, moments are simulated."""
+    return partial(np.testing.assert_allclose, rtol=0.03, atol=0.02) if exact.slope else close
 
 
 def check_moments(exact):
     found = exact.call("moments")
-    close(exact.normal_channel(found["mean"]), exact.start @ exact.level)
-    close(exact.normal_channel(found["variance"]), covariances(exact)[0])
+    nearly(exact)(
+        exact.normal_channel(found["mean"]), exact.start @ exact.level / (1 - exact.slope)
+    )
+    nearly(exact)(exact.normal_channel(found["variance"]), covariances(exact)[0])
 
 
 def check_acf(exact):
     found = exact.normal_channel(exact.normal_channel(exact.call("acf", 2)))[0, 0]
-    close(found, covariances(exact) / covariances(exact)[0])
+    nearly(exact)(found, covariances(exact) / covariances(exact)[0])
 
 
 def check_occupancy(exact):
@@ -280,11 +298,29 @@ def check_occupancy(exact):
 
 
 def check_expected_transitions(exact):
-    close(exact.call("expected_transitions", 5)[0, 0], 4 * exact.flows())
+    found, flows = exact.call("expected_transitions", 5)[0, 0], exact.flows()
+    if exact.name == "continuous time":  # where every jump counts
+        flows = exact.start[:, None] * linalg.logm(P) * (1 - np.eye(2))
+    close(found, 4 * flows)
+
+
+def check_fitted(exact):
+    found = exact.normal_channel(exact.call("fitted", "smoothed"))
+    close(found[exact.scored], (exact.smoothed * exact.mean).sum(axis=1)[exact.scored])
+
+
+def check_transition_counts(exact):
+    found = exact.call("transition_counts").values.reshape(-1, 2, 2)
+    for counts, rows in zip(found, exact.runs, strict=True):
+        by_P = reference.gradients(exact.E[rows], exact.matrix, exact.start)[1]
+        close(counts, exact.to_label.T @ (by_P * exact.matrix) @ exact.to_label)
 
 
 def check_dwell_times(exact):
     found = exact.call("dwell_times", longest=3)[0, 0]
+    if exact.name == "continuous time":
+        close(found, -np.diff(np.exp(np.outer(linalg.logm(P).diagonal(), range(4)))))
+        return
     for k, inside in enumerate(exact.to_label.T):
         alive = (exact.start * (1 - inside)) @ exact.matrix * inside
         alive /= alive.sum()
@@ -317,7 +353,7 @@ def check_plot_emissions(exact):
     x, total = exact.call("plot_emissions").lines[-1].get_data()
     shown = np.isin(range(10), exact.runs[0]) & ~(exact.gaps | exact.censored | exact.dropped)
     densities = stats.norm.pdf(x[:, None, None], exact.mean[shown], 0.9)
-    close(total, (densities * exact.smoothed[shown]).sum(axis=-1).mean(axis=-1))
+    close(total, (densities * exact.smoothed[shown]).sum(axis=(1, 2)) / max(shown.sum(), 1))
 
 
 def check_plot_transitions(exact):
@@ -336,7 +372,7 @@ QUICK = {("HMM", "censored"), ("HMM", "Joint"), ("HMM", "lags")}
 
 
 @pytest.mark.filterwarnings(
-    "ignore:The tested rows are the model's own", "ignore:.* is off by up to"
+    "ignore:The tested rows are the model's own", "ignore:.* is off by up to", "ignore:.*no formula"
 )
 @pytest.mark.parametrize(
     ("name", "option"),
@@ -349,7 +385,7 @@ QUICK = {("HMM", "censored"), ("HMM", "Joint"), ("HMM", "lags")}
 def test_every_function_gives_the_exact_value_or_says_why_not(name, option):
     exact = Exact(name, option)
     for function, check in CHECKS.items():
-        limit = limit_on(name.replace("order 2", "HMM"), function, [LAGS] * ("lags" in exact.on))
+        limit = limit_on(type(exact.model["y"].owner.op).__name__.removesuffix("RV"), function)
         if reason := re.escape(limit.reason) if limit else REFUSED.get((option, function)):
             with pytest.raises(ValueError, match=reason):
                 check(exact)

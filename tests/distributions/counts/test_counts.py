@@ -191,6 +191,32 @@ def test_terms_and_residuals(case, kind):
         np.testing.assert_allclose(stats.norm.cdf(segments[t, ::2]), ends, atol=1e-8)
 
 
+@every_case("Poisson INAR", "DARMA")
+def test_fitted_values_are_the_means_of_those_laws(case):
+    with model_of(case):
+        one_step, loo = (pmhmm.fitted(POINT, kind).values for kind in ("one_step", "loo"))
+    rows = range(case.exact.given, len(Y))
+    assert np.isnan(one_step[: rows[0]]).all()
+    expected = [[law_at(case, y, t) @ COUNTS for y in (Y[: t + 1], Y)] for t in rows]
+    np.testing.assert_allclose(np.c_[one_step, loo][rows], expected, 1e-6)
+
+
+@every_case("Poisson INAR", "INMA")
+@pytest.mark.filterwarnings("ignore:.*missing or censored value among their lags")
+def test_two_gaps_in_a_row_are_drawn_given_both_sides(case):
+    y, values, count = np.r_[Y[:2], NAN, NAN, Y[4:]], np.arange(9), 300
+    law = np.array([[case.exact.prob(np.r_[y[:2], a, b, y[4:]]) for b in values] for a in values])
+    with model_of(case, np.tile(y, (count, 1))):
+        drawn = pmhmm.sample_missing(POINT, random_seed=0)
+    assert (drawn[..., [0, 1, 4, 5, 6]] == Y[[0, 1, 4, 5, 6]]).all()
+    (first, second), law = drawn.values[:, 2:4].T, law / law.sum()
+    for statistic in (lambda a, b: a, lambda a, b: b, lambda a, b: a == b):
+        each = statistic(values[:, None], values)
+        mean = (law * each).sum()
+        error = np.sqrt((law * (each - mean) ** 2).sum() / count)
+        assert statistic(first, second).mean() == pytest.approx(mean, abs=4 * error)
+
+
 @every_case("INAR(2)", "beta-binomial INAR", "DAR(2)", "NDARMA", "level")
 def test_forecasts(case):
     laws = np.array([law_at(case, np.r_[Y, [NAN] * h], 6 + h) for h in (1, 2, 3)])
@@ -270,8 +296,7 @@ def test_the_other_functions_answer_or_say_why_not(name):
         assert pmhmm.plot_forecast(draws).has_data()
         assert pmhmm.plot_emissions(draws).has_data()
         plt.close("all")
-        with pytest.raises(ValueError, match="cannot be drawn"):
-            pmhmm.sample_missing(draws)
+        np.testing.assert_array_equal(pmhmm.sample_missing(draws)[0, 0, 0], Y)
         if "MA" in name:
             np.testing.assert_allclose(pmhmm.state_probs(draws).sum("state"), 1)
             assert (pmhmm.viterbi(draws) >= 0).all()

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 import pytest
 import reference
 import xarray as xr
-from helpers import assert_gradient_is_right, fixed_model, posterior
+from helpers import SERIES_PLOTS, assert_gradient_is_right, fixed_model, posterior
 from hypothesis import given
 from hypothesis import strategies as st
 from sampled_models import PRIORS, free_model
@@ -244,14 +244,7 @@ def test_dwell_times_and_their_plot():
     np.testing.assert_allclose(lines[3].get_ydata(), stats.geom.pmf(range(1, 16), 1 / 5))
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name
-        for name in pmhmm.__all__
-        if name.startswith("plot_") and name not in ("plot_backtest", "plot_volatility")
-    ],
-)
+@pytest.mark.parametrize("name", SERIES_PLOTS)
 def test_every_plot_draws(name):
     figure = np.ravel(getattr(pmhmm, name)({}, model=hsmm_model()))[0].figure
     assert figure.axes[0].has_data()

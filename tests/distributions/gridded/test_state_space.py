@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import pytest
 import reference
 from continuous import integrated, kalman, with_ar1
-from helpers import assert_gradient_is_right, slow_on_pymc_5, unbundled
+from helpers import assert_gradient_is_right, slow_on_pymc_5, unbundled, without_a_cdf
 from pymc.logprob.utils import ParameterValueError
 from scipy import optimize, special, stats
 
@@ -435,7 +435,7 @@ def test_accuracy_that_cannot_be_had_is_an_error_and_rejected_by_a_sampler():
         ({"grid": (-2, 2, 50)}, TypeError, "must be a `pmhmm.Grid"),
         ({"init": [0.5, 0.5]}, TypeError, "Probabilities of cells need a `grid`"),
         ({"grid": Grid(-1, 1, 10_000)}, ValueError, "exceed the limit"),
-        ({"transition": lambda g: pm.VonMises.dist(g, 1), "rule": "cell"}, ValueError, "the cdf"),
+        ({"transition": without_a_cdf, "rule": "cell"}, ValueError, "the cdf"),
     ],
 )
 def test_bad_arguments(arguments, error, message):

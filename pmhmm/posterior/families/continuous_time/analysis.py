@@ -1,6 +1,6 @@
 """Results for a `ContinuousTimeHMM`, which are in time and not in rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import cast
@@ -84,7 +84,8 @@ class JumpAnalysis(Analysis):
         laws = mixed_over_states(fit, given, with_tails, self._excluded())
         visits = fit.graph.compile("visits", lambda: [*fit.parts.chain().panel(fit.axes.shape)[:2]])
 
-        def log_moves(table: np.ndarray, which: np.ndarray, into: np.ndarray) -> np.ndarray:
+        def log_moves(chain: Sequence[np.ndarray], into: np.ndarray) -> np.ndarray:
+            table, which = chain
             with np.errstate(divide="ignore"):
                 return np.log(table[which[into]]).reshape(-1, fit.states, fit.states)
 
@@ -96,10 +97,10 @@ class JumpAnalysis(Analysis):
             )
             logs, after = inputs.log_emission.T, (rows + 1) % fit.is_last.size
             before = (messages.predicted + logs)[rows - 1, :, None]
-            later = logsumexp(log_moves(*inputs[1:3], after) + messages.ahead[after, None], axis=2)
+            later = logsumexp(log_moves(inputs[1:3], after) + messages.ahead[after, None], axis=2)
             later = np.where(fit.is_last[rows, None] | (given != OTHERS), 0.0, later)[:, None]
-            entered = before + log_moves(*inputs[1:3], rows) + logs[rows, None] + later
-            unseen = before + log_moves(*visits(number), rows) + later
+            entered = before + log_moves(inputs[1:3], rows) + logs[rows, None] + later
+            unseen = before + log_moves(visits(number), rows) + later
             law.density[rows] = logsumexp(entered, axis=(1, 2)) - logsumexp(unseen, axis=(1, 2))
             for tail in law[1:] if with_tails else ():
                 tail[:, self._is_exact] = np.nan

@@ -114,6 +114,9 @@ class GridLongRun(LongRun):
                 regrid(fit, self._own_span(0))
         return states.regime_axis if has_regimes(fit) else states.axis
 
+    def _names(self, state: np.ndarray) -> np.ndarray:
+        return super()._names(state) if has_regimes(self.fit) else state
+
     def at(self, number: int) -> Settled:
         if self._own_span:
             regrid(self.fit, self._own_span(number))
