@@ -3,9 +3,11 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 import reference
+import xarray as xr
 from helpers import assert_gradient_is_right, fixed_model, posterior, unbundled
 from scipy import integrate, stats
 
@@ -226,3 +228,28 @@ def test_movehmm_maximum():
     np.testing.assert_allclose(best["mean"], [0.352, 3.338], atol=2e-3)
     assert np.cos(best["turn"][0]) < -0.95
     assert np.isfinite(best.standard_errors["turn"]).all()
+
+
+@pytest.mark.slow
+def test_a_cyclic_effect_on_switching_and_a_direction_at_the_seam_are_recovered():
+    rng, hour = np.random.default_rng(0), np.arange(4000) % 24.0
+    truth = -2.5 + np.exp(np.sin(2 * np.pi * np.arange(24) / 24))
+    states = [0]
+    for t in hour[1:].astype(int):
+        states.append(states[-1] ^ int(rng.logistic() < (truth[t], -1)[states[-1]]))
+    angles = rng.vonmises(np.array([np.pi, 0])[states], 6)
+    with pytensor.config.change_flags(mode="NUMBA"), pm.Model():
+        weights = pm.HalfNormal("size") * pm.Normal("weights", shape=8)
+        curve = pm.Normal("level", -1) + pmhmm.splines(np.arange(24), 8, period=24) @ weights
+        logits = pt.stack([pm.Deterministic("curve", curve), pm.Normal("back", -1) + 0 * curve], -1)
+        chain = pmhmm.transitions.from_logits(logits[..., None])[hour.astype(int)]
+        turn = pm.VonMises("turn", [np.pi, 0], 1)
+        pmhmm.HMM("y", chain, pm.VonMises.dist(turn, pm.LogNormal("kappa")), observed=angles)
+        draws = pmhmm.sample(500, chains=2, target_accept=0.95, random_seed=0).posterior
+    mean, sd = (
+        each(draws["curve"], ("chain", "draw")) for each in (xr.DataArray.mean, xr.DataArray.std)
+    )
+    assert (abs(mean - truth) < 3 * sd).all()
+    assert sd.max() < 0.25
+    assert abs(draws["turn"][..., 0]).mean() == pytest.approx(np.pi, abs=0.03)
+    assert draws["turn"][..., 0].std() < 0.03
