@@ -31,13 +31,12 @@ _NO_LOO_MEANS = (
 _OTHER_SAMPLERS = "with PyMC's own NUTS or nutpie's Numba backend"
 
 #: The uses that are neither a function nor an argument.
-SEVERAL_STEPS, ANY_TIMES = "predictive beyond one step", "forecast at given times"
+ANY_TIMES = "forecast at given times"
 LOO_MEANS, NEW_DATA, JAX = "fitted given the other rows", "observed on a result", "JAX"
 #: What a variable may have, on which some limits depend.
 NO_REGIMES, LEVERAGE = "without regimes", "with leverage"
-DEFAULT_GRID, BETA_BINOMIAL_LAGS = "on the default grid", "beta-binomial at several lags"
+DEFAULT_GRID, NORMAL_PAIR = "on the default grid", "normal-normal"
 CONTINUOUS_COMPONENTS, OBSERVED_STATES = "of continuous states", "with no emission"
-NORMAL_PAIR = "normal-normal"
 
 
 class Limit(NamedTuple):
@@ -139,7 +138,7 @@ LIMITS = (
         (
             *("forecast", "predictive", "monitor", "backtest", "sample_missing", "fitted"),
             *("pseudo_residuals", "plot_states", "plot_emissions", "plot_residuals"),
-            *("plot_forecast", "plot_backtest", SEVERAL_STEPS, LOO_MEANS, NEW_DATA),
+            *("plot_forecast", "plot_backtest", LOO_MEANS, NEW_DATA),
             *("filtered_law", "component_probs", *_OF_MOMENTS, *_OF_A_CONTINUOUS_STATE),
         ),
         "{it} is a `marginal_logp`, which has log densities and no emission or data. Write it as "
@@ -151,18 +150,11 @@ LIMITS = (
         "this model's level drifts, so it has no stationary moments or correlations. Look at the "
         "correlations of `pseudo_residuals`, or of simulated series.",
     ),
-    Limit(
-        ("INAR",),
-        (SEVERAL_STEPS,),
-        "with beta-binomial thinning at several lags only the next step has an exact distribution. "
-        "For more, take quantiles of the paths from `forecast`.",
-        BETA_BINOMIAL_LAGS,
-    ),
     Limit(FAMILIES, ("component_probs",), "{it} is not a `pm.Mixture` of pmhmm variables."),
     Limit(
         (MIXTURE,),
         (
-            *("sample_missing", "predictive", SEVERAL_STEPS, "monitor", "backtest", "check_grid"),
+            *("sample_missing", "predictive", "monitor", "backtest", "check_grid"),
             *("occupancy", "expected_transitions", "dwell_times", "filtered_law"),
             *("relabel", "check_modes", "plot_transitions", "plot_dwell", "plot_emissions"),
             *("plot_forecast", "plot_backtest", *_OF_MOMENTS, *_OF_A_CONTINUOUS_STATE),

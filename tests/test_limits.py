@@ -27,7 +27,6 @@ def arguments(family, when):
     """Return those of a small model for which a condition holds."""
     count, emits, grid = pm.Poisson.dist(1), pm.Poisson.dist([1.0, 2]), GRID
     leverage = {"rho": -0.5} if when == limits.LEVERAGE else {}
-    dependent = {"concentration": 5} if when == limits.BETA_BINOMIAL_LAGS else {}
     in_time = {"times": np.arange(len(Y)) ** 1.5, "init": [0.5, 0.5]}
     pair = pmhmm.conjugate.normal_normal if when else pmhmm.conjugate.gamma_poisson
     return {
@@ -46,7 +45,7 @@ def arguments(family, when):
         "INARMA": ((0.3, 0.3, count), {}),
         "DARMA": ((0.3, 0.3, [0.5, 0.5]), {}),
         "NDARMA": (([0.3, 0.3, 0.4], [0.5, 0.5]), {}),
-        "INAR": (([0.3, 0.2] if dependent else 0.3, count), dependent),
+        "INAR": ((0.3, count), {}),
         "Branching": ((pm.Poisson.dist(0.5), count), {}),
         "BinomialAR": ((3, 0.5, 0.2), {}),
         "DAR": ((0.3, count), {}),
@@ -71,9 +70,8 @@ def model_of(family, when=None, **options):
 
 
 OPTIONS = {"lags": 1, "censored": (Y - 1.0, Y + 1.0), "known_states": Y, "late_entry": True}
-FURTHER = {"steps": 1, "start": 2, "x": Y, "y": Y, "covariate": Y}
+FURTHER = {"steps": 2, "start": 2, "x": Y, "y": Y, "covariate": Y}
 USES = {
-    limits.SEVERAL_STEPS: lambda: pmhmm.predictive({}, 2),
     limits.ANY_TIMES: lambda: pmhmm.forecast({}, times=[0.5]),
     limits.LOO_MEANS: lambda: pmhmm.fitted({}, "loo"),
     limits.NEW_DATA: lambda: pmhmm.log_likelihood({}, observed=Y),

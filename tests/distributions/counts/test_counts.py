@@ -247,6 +247,23 @@ def test_moments_and_correlations(case):
     np.testing.assert_allclose(correlations, covariances / covariances[0], atol=1e-7)
 
 
+def test_beta_binomial_thinning_at_two_lags_is_forecast_by_simulation():
+    def survivors(x, alpha):
+        return stats.betabinom.pmf(COUNTS, x, 4 * alpha, 4 * (1 - alpha))
+
+    def law(x, w):
+        return summed(survivors(x, 0.5), survivors(w, 0.2), POISSON)
+
+    with pm.Model():
+        pmhmm.INAR("y", [0.5, 0.2], pm.Poisson.dist(0.7), concentration=4, observed=Y)
+        with pytest.warns(UserWarning, match="40,000 simulated paths"):
+            ahead = pmhmm.predictive({}, 2)
+    second = law(1, 3) @ np.array([law(x, 1) for x in COUNTS])
+    assert ahead.method == "simulation"
+    np.testing.assert_allclose(ahead.cdf(np.arange(6))[:, 0], law(1, 3).cumsum()[:6], 1e-9)
+    np.testing.assert_allclose(ahead.cdf(np.arange(6))[:, 1], second.cumsum()[:6], atol=0.008)
+
+
 def test_a_level_survives_a_long_run_of_zeros():
     y, omega, (a, b), expected = np.r_[3, np.zeros(120, int), 1], 0.5, (2.0, 1.0), 0.0
     for x in y:

@@ -104,7 +104,7 @@ class Analysis:
         """Go on from the end of the data, or from a monitor's."""
         if horizon.times is not None or horizon.exact is not None:
             self.require(ANY_TIMES)
-        return self.forecaster_class(self.future_class(self.fit, horizon, data, end), self.require)
+        return self.forecaster_class(self.future_class(self.fit, horizon, data, end))
 
     def long_run(self, *also_varying: Shape, names_states: bool = True) -> LongRun:
         """Return the chain's moves and stationary distribution."""

@@ -34,7 +34,6 @@ class Forecaster:
     """Draws the states first, and then the values given them."""
 
     future: Future
-    require: Callable[[str], None]  # `Analysis.require`
 
     @property
     def axes(self) -> Axes:

@@ -7,9 +7,7 @@ from typing import cast
 import numpy as np
 
 from pmhmm.distributions.counts.driven_parts import DrivenParts, DrivenSimulator
-from pmhmm.distributions.counts.thinning import Thinning
 from pmhmm.kernels.recursions.filtering import OTHERS
-from pmhmm.limits import BETA_BINOMIAL_LAGS, SEVERAL_STEPS
 from pmhmm.posterior.binding.graph import stand_in_for
 from pmhmm.posterior.families.base.analysis import Analysis
 from pmhmm.posterior.families.base.forecaster import Forecaster, Paths
@@ -51,7 +49,6 @@ class DrivenForecaster(Forecaster):
         future, graph = self.future, self.future.graph
         if not self._has_exact_emission:
             future.check_knows_its_lags()
-            self.require(SEVERAL_STEPS)
             return TabulatedLaws(future, self._all_weights())
         name = f"summary for {future.shape}"
         each = graph.free[name] = future.fit.stack(lambda number: future.end.carried(number)[0])
@@ -72,11 +69,6 @@ class DrivenAnalysis(Analysis):
     """Leaving a count out changes the laws of later ones."""
 
     states_class, forecaster_class, series_class = NoStates, DrivenForecaster, CountSeries
-
-    def _conditions(self) -> set[str]:
-        law = self.fit.parts.dynamics
-        is_dependent = isinstance(law, Thinning) and law.kind == "beta_binomial" and law.order > 1
-        return {BETA_BINOMIAL_LAGS} if is_dependent else set()
 
     def row_laws(self, given: int, with_tails: bool) -> RowLaws:
         if given != OTHERS:

@@ -1,11 +1,11 @@
-"""The exact law of a count several steps ahead, where no emission gives it.
+"""The law of a count several steps ahead, where no emission gives it.
 
 Counts that descend from the last ones have a generating function in closed form, and one Fourier
 transform turns that into probabilities.
 """
 
 from collections.abc import Callable
-from functools import singledispatch
+from functools import partial, reduce, singledispatch
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from pmhmm.posterior.families.base.step_laws import StepLaws
 #: The transform's error in any probability is below this.
 RESOLUTION = 1e-12
 _MOST_POINTS, _MOST_SQUARED = 2**26, 4096
+_LEAST_PATHS = 40_000  # for all draws together
 Rows = dict[str, np.ndarray]  # one series' parameters, each (steps, n)
 Generating = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -119,6 +120,30 @@ def _by_matrices(rows: Rows, last: np.ndarray) -> np.ndarray:
     return np.stack([_padded(row, max(map(len, table))) for row in table])
 
 
+def _by_simulation(rows: Rows, last: np.ndarray, paths: int, rng: Any) -> np.ndarray:
+    """At several lags, the survivors after the first step are simulated. Innovations are exact."""
+    from scipy.stats import betabinom
+
+    table, recent = [], np.tile(last.astype(int), (paths, 1))
+    for alpha, size, added in zip(rows["alpha"], rows["size"], rows["innovation"], strict=True):
+        shapes = np.maximum([alpha * size, (1 - alpha) * size], 1e-300)
+        survivors = rng.binomial(recent, rng.beta(*shapes, recent.shape)).sum(axis=1)
+        each = (
+            betabinom.pmf(np.arange(n + 1), n, *ab)
+            for n, ab in zip(recent[0], shapes.T, strict=True)
+        )
+        table.append(
+            reduce(np.convolve, [np.bincount(survivors) / paths] if table else each, added)
+        )
+        counts = survivors + rng.choice(len(added), paths, p=added / added.sum())
+        recent = np.c_[counts, recent[:, :-1]]
+    return np.stack([_padded(row, max(map(len, table))) for row in table])
+
+
+def _lacks_a_formula(law: Any) -> bool:
+    return isinstance(law, Thinning) and law.kind == "beta_binomial" and law.order > 1
+
+
 def _padded(table: np.ndarray, size: int) -> np.ndarray:
     return np.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, max(size - table.shape[-1], 0))])
 
@@ -136,12 +161,20 @@ def mixed_table(future: Future) -> np.ndarray:
     full = [pt.broadcast_to(v, (*future.shape, lengths(v)[-1])) for v in rows.values()]
     function = future.graph.compile("rows", lambda: full)
     totals: dict[int, np.ndarray] = {}
+    tabulate: Callable[[Rows, np.ndarray], np.ndarray] = _by_matrices
+    if _lacks_a_formula(law):
+        paths = -(-_LEAST_PATHS // len(future.fit.draws))
+        tabulate = partial(_by_simulation, paths=paths, rng=np.random.default_rng(0))
+        warn(
+            "With beta-binomial thinning at several lags this forecast has no formula, so it is "
+            f"estimated from {paths * len(future.fit.draws):,} simulated paths."
+        )
     for number in future.fit.numbers():
         arrays = [v.reshape(-1, future.steps, v.shape[-1]) for v in function(number)]
         (summaries,) = future.end.carried(number)
         for n, last in enumerate(summaries.reshape(len(arrays[0]), -1)):
             own = {name: values[n] for name, values in zip(rows, arrays, strict=True)}
-            table = _by_matrices(own, last) if by_matrices else _transformed(law, own, last, fresh)
+            table = tabulate(own, last) if by_matrices else _transformed(law, own, last, fresh)
             total = totals.get(n, np.zeros(1))
             totals[n] = _padded(total, table.shape[-1]) + _padded(table, total.shape[-1])
     size = max(total.shape[-1] for total in totals.values())
@@ -155,6 +188,7 @@ class TabulatedLaws(StepLaws):
     def __init__(self, future: Future, weights: np.ndarray) -> None:
         super().__init__(future, future.fit.parts, weights)
         self._table = mixed_table(future)
+        self.method = "simulation" if _lacks_a_formula(future.parts.dynamics) else "exact"
 
     def log(self, what: str, values: np.ndarray) -> np.ndarray:
         table, last, x = self._table, self._table.shape[-1] - 1, values

@@ -126,4 +126,4 @@ class MixtureAnalysis(Analysis):
         self, horizon: Horizon, data: Mapping[str, Any] | None, end: SeriesEnd | None = None
     ) -> Forecaster:
         each = [own.analysis.forecaster(horizon, data) for own in self.fit.components]
-        return MixtureForecaster(each[0].future, self.require, self.fit, each, self.can("viterbi"))
+        return MixtureForecaster(each[0].future, self.fit, each, self.can("viterbi"))
