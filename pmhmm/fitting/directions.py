@@ -63,6 +63,7 @@ def direction_names(model: pm.Model) -> list[str]:
 
 def unwrap(posterior: Any, model: pm.Model) -> None:
     """Move each direction's draws to within π of their mean, so that plain summaries are right."""
+    moved = set()
     for name in (name for name in direction_names(model) if name in posterior):
         draws: xr.DataArray = posterior[name]
         sample = tuple(n for n, dim in enumerate(draws.dims) if dim in ("chain", "draw"))
@@ -73,6 +74,13 @@ def unwrap(posterior: Any, model: pm.Model) -> None:
         posterior[name] = draws.copy(
             data=np.where(is_apart, wrap(draws.values, centre), draws.values)
         )
+        moved |= {model[name]} if is_apart.any() else set()
+    stored = (each for each in model.deterministics if each.name in posterior)
+    if names := [each.name for each in stored if moved.intersection(ancestors([each]))]:
+        free = xr.Dataset({rv.name: posterior[rv.name] for rv in model.free_RVs})
+        found = pm.compute_deterministics(free, var_names=names, model=model, progressbar=False)
+        for name in names:
+            posterior[name] = posterior[name].copy(data=found[name].values)
 
 
 def cut_where_empty(angles: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ def aligned(
         for dim, own in option.indexes.items():
             check_order(name, own, observed.indexes.get(dim), "observed")
         dims = dims if dims and set(dims) == set(observed.dims) else tuple(map(str, observed.dims))
-    if name == "known_states" and dims and "state" in set(option.dims) - set(dims):
+    if name == "known_states" and option.ndim > 1 and "state" in set(option.dims) - set(dims or ()):
         each = [
             aligned(name, own.drop_vars("state", errors="ignore"), observed, dims, event_ndim)
             for own in option.transpose("state", ...)

@@ -79,10 +79,10 @@ def encoded(observed: Any, categories: Categories, name: str = "observed") -> An
         return observed
     shape, cells = (cells := cells_of(observed)).shape, np.atleast_1d(cells)
     codes = np.where(pd.isna(cells), np.nan, cells)
-    columns: dict[Any, pd.Index] = (
-        categories if isinstance(categories, dict) else {slice(None): categories}
+    columns: Any = (
+        categories.items() if isinstance(categories, dict) else [(slice(None), categories)]
     )
-    for column, labels in columns.items():
+    for column, labels in columns:
         own, unknown = _codes(cells[..., column], labels), np.zeros(cells.shape, bool)
         unknown[..., column] = (own < 0) & ~pd.isna(cells[..., column])
         if unknown.any():

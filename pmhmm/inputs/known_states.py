@@ -9,10 +9,13 @@ from pytensor.graph.basic import Variable
 
 from pmhmm.inputs.alignment import state_names
 from pmhmm.inputs.categories import cells_of, encoded, has_labels
+from pmhmm.inputs.errors import warn
 from pmhmm.inputs.evidence import with_nan
 from pmhmm.inputs.probabilities import element, first_where
 from pmhmm.inputs.trial_values import KnownShape, known_shape, trial_values
 from pmhmm.ops.graphs.layout import Tensor
+
+_SETS = (set, frozenset, list, tuple)
 
 
 def _by_number(known_states: Any, count: int | None) -> Tensor:
@@ -43,12 +46,37 @@ def _names(names: Any, count: int | None) -> pd.Index:
     return pd.Index(names)
 
 
+def _are_names(values: Any, count: int | None, names: Any) -> bool:
+    """Numbers count from 0, unless the states' names are numbers and only those can be meant."""
+    if has_labels(values):
+        return True
+    labels = state_names(count) if names is None else list(names)
+    if labels is None or has_labels(labels) or not (given := set(values) - {-1}) <= set(labels):
+        return False
+    if names is not None or not given <= set(range(len(labels))):
+        return True
+    if given:
+        warn(
+            f"known_states has {sorted(map(int, given))}, which are taken as the states' positions "
+            f"from 0, and not as their names {labels}. To give names, make them strings."
+        )
+    return False
+
+
+def _members(cell: Any) -> list[Any]:
+    if isinstance(cell, _SETS):
+        return list(cell)
+    return [] if pd.isna(cell) or cell == -1 else [cell]
+
+
 def _from_sets(cells: np.ndarray, count: int, names: Any) -> np.ndarray:
     possible = np.ones((*cells.shape, count), bool)
+    numbers = [each for cell in cells.flat for each in _members(cell) if not isinstance(each, str)]
+    are_names = _are_names(numbers, count, names)
     for at, cell in np.ndenumerate(cells):
-        if isinstance(cell, set | frozenset) or not (pd.isna(cell) or cell == -1):
-            members = list(cell) if isinstance(cell, set | frozenset) else [cell]
-            labels = _names(names, count) if has_labels(members) else pd.RangeIndex(count)
+        if (members := _members(cell)) or isinstance(cell, _SETS):
+            is_named = are_names or has_labels(members)
+            labels = _names(names, count) if is_named else pd.RangeIndex(count)
             if not set(members) <= set(labels):
                 place = element("known_states", at)
                 raise ValueError(f"{place} is {cell!r}, but the states are {labels.tolist()}.")
@@ -94,14 +122,23 @@ def read_known_states(
 
     `data` is the shape (..., T), if it is stated. `names` replaces the model's coordinate.
     """
-    if not isinstance(known_states, Variable) and np.asarray(known_states).dtype.kind in "OUT":
-        cells = cells_of(known_states)
-        if count and any(isinstance(cell, set | frozenset) for cell in cells.flat):
+    are_numbers = getattr(getattr(known_states, "dtype", None), "kind", "O") in "biuf"
+    may_be_named = not are_numbers or names is not None or state_names(count) is not None
+    if may_be_named and not isinstance(known_states, Variable):
+        cells = np.atleast_1d(cells_of(known_states)).copy()
+        if count and any(isinstance(cell, _SETS) for cell in cells.flat):
             return _by_set(_from_sets(cells, count, names), names)
-        if has_labels(cells):
-            cells = np.where(pd.isna(cells), None, cells)  # type: ignore[call-overload]
+        given = pd.unique(cells[~pd.isna(cells)])
+        if not any(isinstance(each, bool) for each in given) and _are_names(given, count, names):
+            cells[pd.isna(cells)] = None
             cells[cells == -1] = None
             known_states = encoded(cells, _names(names, count), "known_states")
     if _is_table_of_sets(known_states, count, data):
         return _by_set(known_states, names)
-    return _by_number(known_states, count)
+    states = _by_number(known_states, count)
+    if data is not None and known_shape(states) == (*data, count):
+        raise ValueError(
+            f"known_states has shape {(*data, count)}. If it says which states are possible in "
+            "each row, make it boolean."
+        )
+    return states

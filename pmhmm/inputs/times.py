@@ -22,6 +22,8 @@ def as_times(value: Any) -> np.ndarray:
     kind = pd.api.types.infer_dtype(array.ravel()) if array.dtype.kind in "OM" else ""
     if kind in ("datetime", "datetime64", "date"):
         return pd.to_datetime(array.ravel(), utc=True).tz_convert(None).values.reshape(array.shape)
+    if kind == "period":
+        return pd.PeriodIndex(array.ravel()).to_timestamp().values.reshape(array.shape)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(array.ravel()).values.reshape(array.shape)
     return array

@@ -47,7 +47,7 @@ def plot_backtest(
     ax : matplotlib Axes, optional
     """
     source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
-    analysis = analyse("plot_backtest", idata, source)
+    analysis = analyse("plot_backtest", idata, source, kind="filtered")
     fit = analysis.fit
     one, rows = OneSeries.of(fit, select), rows_from(fit, start)
     own = range(fit.axes.shape[-1])[one.rows]

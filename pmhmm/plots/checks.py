@@ -159,7 +159,7 @@ def plot_residuals(
     )
     if ax is not None and np.size(ax) != 2:
         raise ValueError("ax must be two axes, for the QQ plot and the autocorrelations.")
-    analysis = analyse("plot_residuals", idata, source)
+    analysis = analyse("plot_residuals", idata, source, kind=kind)
     fit, lags = analysis.fit, positive("lags", lags)
     scores = (
         OneSeries.of(fit, select)

@@ -65,7 +65,7 @@ def plot_volatility(
     ax : matplotlib Axes, optional
     """
     source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
-    analysis = analyse("plot_volatility", idata, source)
+    analysis = analyse("plot_volatility", idata, source, kind=kind)
     one = OneSeries.of(analysis.fit, select)
     ax = draw_bands(analysis, one, volatility_of, kind, levels, ax)
     sizes, dot = (

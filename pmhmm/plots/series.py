@@ -48,7 +48,7 @@ def plot_states(
     ax : matplotlib Axes, optional
     """
     source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
-    analysis = analyse("plot_states", idata, source)
+    analysis = analyse("plot_states", idata, source, kind=kind)
     fit = analysis.fit
     one = OneSeries.of(fit, select)
     if analysis.can("latent_path"):

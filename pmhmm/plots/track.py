@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 from pmhmm.angles.tracks import read_positions
+from pmhmm.inputs.alignment import check_order
 from pmhmm.plots import canvas
 from pmhmm.plots.canvas import OneSeries, Select
 from pmhmm.posterior.binding.arguments import Source, public
@@ -45,6 +47,8 @@ def plot_track(
     source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
     analysis = analyse("plot_track", idata, source)
     fit, positions = analysis.fit, read_positions(x, y)
+    if isinstance(x, pd.Series):
+        check_order("x", x.index, fit.labels.time, "the data")
     if positions.shape != fit.axes.shape:
         raise ValueError(
             f"x has shape {positions.shape}, but the data's rows have {fit.axes.shape}."

@@ -122,6 +122,7 @@ def test_a_uniform_direction_may_cross_the_ends_of_its_range():
     with pm.Model() as model:
         mu, other = pm.Uniform("mu", -np.pi, np.pi, shape=2), pm.Uniform("kappa", 0, 2 * np.pi)
         pmhmm.HMM("y", P, pm.VonMises.dist(mu, other), observed=ANGLES)
+        pm.Deterministic("twice", 2 * mu)
     logp = on_the_circle(model).compile_logp()
     here, round_again = (
         logp({"mu_circular__": MU + turn, "kappa_interval__": 0}) for turn in (0, 2 * np.pi)
@@ -129,7 +130,9 @@ def test_a_uniform_direction_may_cross_the_ends_of_its_range():
     assert here == pytest.approx(round_again)
     assert [v.name for v in model.value_vars] == ["mu_interval__", "kappa_interval__"]
     draws = posterior(mu=[[3.1, 0.2], [-3.1, -0.1], [3.0, 0.1]], kappa=[6.2, 0.1, 6.1])
+    draws["twice"] = 2 * draws["mu"]
     unwrap(draws, model)
+    np.testing.assert_allclose(draws["twice"], 2 * draws["mu"])
     np.testing.assert_allclose(draws["mu"][0], [[3.1, 0.2], [2 * np.pi - 3.1, -0.1], [3.0, 0.1]])
     np.testing.assert_allclose(draws["kappa"][0], [6.2, 0.1, 6.1])
 
@@ -182,6 +185,8 @@ def test_a_track_is_coloured_by_state_and_broken_between_animals():
     steps = pmhmm.steps_and_angles(x, 0 * x, series=animal)["step"]
     with fixed_model(P, pm.Normal.dist([1, 10], 0.5), steps, series=animal):
         _, slow, _, fast = pmhmm.plot_track({}, x, 0 * x).collections
+        with pytest.raises(ValueError, match="x has the labels of the data in another order"):
+            pmhmm.plot_track({}, steps[::-1], steps[::-1])
     assert [each[0, 0] for each in slow.get_segments()] == [0, 50, 51]
     assert [each[0, 0] for each in fast.get_segments()] == [1, 11]
     plt.close()

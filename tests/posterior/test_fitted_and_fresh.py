@@ -96,6 +96,14 @@ def test_a_new_subject_against_quadrature(layout, monkeypatch):
     assert mean.item() == pytest.approx(weights @ (probs[:, -1] @ P @ MU + shifts), abs=0.12)
 
 
+def test_a_score_that_has_seen_later_rows_says_so(monkeypatch):
+    monkeypatch.setattr(fresh, "_TUNING", 2)
+    with pm.Model():
+        pmhmm.HMM("y", P, pm.Normal.dist(MU + pm.Normal("own")), observed=Y)
+        with pytest.warns(PmhmmWarning, match="a score is too good"):
+            pmhmm.log_likelihood({}, "one_step", fresh=["own"])
+
+
 def test_fresh_must_name_a_parameter():
     with fixed_model(P, pm.Normal.dist(MU), Y), pytest.raises(ValueError, match="fresh has 'own'"):
         pmhmm.viterbi({}, fresh=["own"])

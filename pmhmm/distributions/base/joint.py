@@ -205,5 +205,8 @@ def read_emission(emission: Any) -> Emission:
     if not any(isinstance(one, Joint) for one in each):
         return Emission.read(emission)
     if not all(isinstance(one, Joint) for one in each):
-        raise TypeError("if one state's emission is a `Joint`, all must be.")
+        raise TypeError(
+            "if one state's emission is a `Joint`, all must be. For a state that emits nothing, "
+            "such as death, give a `Joint` with a `pm.DiracDelta` for each channel."
+        )
     return JointEmission.of(each, listed)

@@ -8,6 +8,7 @@ import pymc as pm
 
 from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.joint import JointEmission
+from pmhmm.inputs.alignment import state_names
 from pmhmm.inputs.categories import Categories, cells_of, has_labels
 from pmhmm.inputs.dists import leaves_of, parameters_of
 from pmhmm.inputs.trial_values import known_shape
@@ -26,7 +27,7 @@ def _count(dists: Sequence[Tensor]) -> int | None:
 
 
 def _from_dims(dists: Sequence[Tensor], seen: set[Any]) -> Any:
-    """Return the coordinate of the probabilities' last dim, if it holds those labels."""
+    """Return the coordinate of the probabilities' last dim or of the states, if it has those."""
     model = pm.modelcontext(None)
     for dist in (each for each in dists if isinstance(each.owner.op, pm.Categorical)):
         p = parameters_of(dist)[0]
@@ -35,7 +36,8 @@ def _from_dims(dists: Sequence[Tensor], seen: set[Any]) -> Any:
         dims = model.named_vars_to_dims.get(p.name) or [None]
         if seen <= set(labels := model.coords.get(dims[-1]) or ()):
             return labels
-    return None
+    states = state_names(_count(dists))  # the data may be states that can be misread
+    return states if states and seen <= set(states) else None
 
 
 def labels_for(dists: Sequence[Tensor], column: Any, stated: Any) -> pd.Index | None:

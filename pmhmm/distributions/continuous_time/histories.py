@@ -164,6 +164,11 @@ def check_histories(
             f"{first(wrong, 'exact')} is True where a series starts, so there is no time for it to "
             "be the end of. Make it False, or drop a subject who has no earlier row."
         )
+    is_contradicted = ~history.allowed.any(axis=1) & (history.age > 0)
+    if is_contradicted.any() and not parts.has_labels and "known_states" in parts.options:
+        raise ValueError(
+            f"{first(is_contradicted)} is a state that `known_states` rules out there."
+        )
     possible = _possible(history)
     before = np.roll(possible, 1, axis=0)
     is_first_failure = history.allowed.any(axis=1) & before.any(axis=1) | (history.age == 0)

@@ -51,6 +51,8 @@ def _own_states(count: int) -> Emission:
 def _read_exact(exact: Any) -> Parameters:
     if exact is None:
         return {}
+    if isinstance(getattr(exact, "dtype", None), pd.BooleanDtype):
+        exact = exact.fillna(False).astype(bool)  # as a comparison leaves where a state is missing
     flags = exact if isinstance(exact, Variable) else np.asarray(exact)
     trials = trial_values(flags) if isinstance(flags, Variable) else [flags]
     if flags.ndim == 0 or any(pd.isna(x).any() or not np.isin(x, (0, 1)).all() for x in trials):
@@ -226,7 +228,8 @@ class ContinuousTimeHMM(HiddenStateDistribution):
             HiddenStateDistribution._check_support(parts, data, names)
         else:  # which needs no chain
             visits = {name: value for name, value in parts.parameters.items() if name != "exact"}
-            check_possible(replace(parts, parameters=visits), data.value, names)
+            options = {name: v for name, v in parts.options.items() if name != "known_states"}
+            check_possible(replace(parts, parameters=visits, options=options), data.value, names)
 
 
 def _label_and_check(rv: Tensor, times: histories.Times, labels: Any, data: Data | None) -> None:

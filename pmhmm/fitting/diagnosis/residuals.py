@@ -77,8 +77,11 @@ def check_residuals(analysis: Analysis, rng: np.random.Generator) -> Iterator[Ou
         yield Problem(
             "residual distribution",
             f"The {subject} {fault} (p = {p:.1g}).",
-            "The emission has the wrong shape: see `pmhmm.plot_residuals`. Try Student's t for a "
-            "normal, a negative binomial for a Poisson, a transformation, or another state.",
+            "Some categories occur more often than the model expects: compare the data with "
+            "`pmhmm.fitted`. Try covariates, more moves, or another state."
+            if fit.labels.categories is not None
+            else "The emission has the wrong shape: see `pmhmm.plot_residuals`. Try Student's t "
+            "for a normal, a negative binomial for a Poisson, a transformation, or another state.",
         )
     else:
         yield Passed(f"The {subject} look normal.")

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pmhmm.inputs.dists import resized
+from pmhmm.inputs.errors import warn
 from pmhmm.inputs.trial_values import known_shape
 from pmhmm.ops.graphs.layout import Tensor, substituted
 from pmhmm.posterior.binding.arguments import Source, in_context
@@ -52,6 +53,11 @@ def _variables(model: pm.Model, source: Source) -> list[Tensor]:
             raise ValueError(f"fresh has {name!r}, but the variable's parameters are {list(free)}.")
         if not rv.dtype.startswith("float"):
             raise ValueError(f"fresh has {name!r}, which is discrete. Sum it out by `pm.Mixture`.")
+        if isinstance(rv.owner.op, pm.ZeroSumNormal) and rv.ndim == rv.owner.op.ndim_supp:
+            raise ValueError(
+                f"fresh has {name!r}, whose prior ties the fitted subjects together and says "
+                "nothing of a new one. Give it a `pm.Normal` prior."
+            )
     found = [rv for rv in free.values() if rv in map(model.__getitem__, names)]
     for rv in free.values():
         if rv not in found and set(ancestors(rv.owner.inputs)).intersection(found):
@@ -75,7 +81,10 @@ def _placeholders(draws: Draws, variables: list[Tensor], count: int | None) -> d
     dims, found = draws.model.named_vars_to_dims, {}
     leading = {dim for rv in draws.model.observed_RVs for dim in dims.get(rv.name, ())[:1]}
     for rv in variables:
-        found[rv] = values = draws.of(rv)
+        if rv.name in draws.source:
+            found[rv] = values = draws.of(rv)
+        else:  # only their shape matters
+            found[rv] = values = np.stack([pm.draw(rv, random_seed=0)] * len(draws))
         axis = 1 + next((n for n, dim in enumerate(dims.get(rv.name, ())) if dim in leading), 0)
         if count is not None and rv.ndim > rv.owner.op.ndim_supp:
             found[rv] = values.take(np.arange(count) % values.shape[axis], axis)
@@ -156,3 +165,13 @@ def with_fresh_subjects(idata: Any, source: Source) -> Draws:
     (rng,) = np.random.default_rng(source.random_seed).spawn(1)
     own = dict(zip(variables, _sampled(fit, variables, repeats, rng), strict=True))
     return FreshDraws(idata, source, repeats, own)
+
+
+def warn_of_hindsight(source: Source, kind: str) -> None:
+    """Say so if a result should not have seen some rows, and through `fresh` has."""
+    if source.fresh and kind != "smoothed":
+        warn(
+            "The `fresh` variables are drawn given all of the new rows, so the result for a row "
+            "has seen that row and later ones, and a score is too good. For one that has not, "
+            "pass only the earlier rows to `predictive`."
+        )

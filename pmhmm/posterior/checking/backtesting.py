@@ -209,5 +209,5 @@ def backtest(
     source = Source(
         model, var_name, observed, data, series, progressbar, fresh, random_seed, is_averaged=True
     )
-    analysis = analyse("backtest", idata, source)
+    analysis = analyse("backtest", idata, source, kind="filtered")
     return scores(analysis, rows_from(analysis.fit, start), alpha, draws, random_seed)

@@ -51,7 +51,7 @@ def fitted(
         model, var_name, observed, data, series, progressbar, fresh, is_averaged=average
     )
     one_of("kind", kind, ("one_step", "smoothed", "loo"))
-    analysis = analyse("fitted", idata, source)
+    analysis = analyse("fitted", idata, source, kind=kind)
     fit, labels = analysis.fit, analysis.fit.labels.categories
     is_labelled = isinstance(labels, pd.Index)
     means = analysis.row_means(kind, 0 if isinstance(labels, dict | None) else len(labels))

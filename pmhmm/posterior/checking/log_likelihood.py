@@ -69,7 +69,8 @@ def log_likelihood(
     """
     source = Source(model, var_name, observed, data, series, progressbar, fresh)
     one_of("kind", kind, GIVEN_BY_KIND)
-    analysis = analyse("log_likelihood", idata, source)
+    # `az.loo` takes a row out of the `fresh` variables too, by its weights.
+    analysis = analyse("log_likelihood", idata, source, kind="smoothed" if kind == "loo" else kind)
     fit, laws = analysis.fit, analysis.row_laws(GIVEN_BY_KIND[kind], with_tails=False)
     terms = fit.stack(lambda number: laws(number).density)
     gaps = ~fit.has_term

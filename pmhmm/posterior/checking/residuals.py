@@ -104,5 +104,5 @@ def pseudo_residuals(
         is_averaged=average,
     )
     return residuals(
-        analyse("pseudo_residuals", idata, source), kind, discrete, average, random_seed
+        analyse("pseudo_residuals", idata, source, kind=kind), kind, discrete, average, random_seed
     )

@@ -139,7 +139,7 @@ def latent_path(
     Dataset of `mean` and `sd`, dims (..., time), and `quantiles`, dims (quantile, ..., time)
     """
     source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
-    return path_of(analyse("latent_path", idata, source), kind, quantiles, draws)
+    return path_of(analyse("latent_path", idata, source, kind=kind), kind, quantiles, draws)
 
 
 @public
@@ -171,4 +171,4 @@ def volatility(
     Dataset of `mean` and `sd`, dims (..., time), and `quantiles`, dims (quantile, ..., time)
     """
     source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
-    return volatility_of(analyse("volatility", idata, source), kind, quantiles, draws)
+    return volatility_of(analyse("volatility", idata, source, kind=kind), kind, quantiles, draws)

@@ -100,7 +100,7 @@ def filtered_law(
         (..., time). It is mixed over the draws.
     """
     source = Source(model, var_name, observed, data, series, progressbar, fresh, is_averaged=True)
-    analysis = analyse("filtered_law", idata, source)
+    analysis = analyse("filtered_law", idata, source, kind="filtered")
     fit, weights = analysis.fit, weights_of(analysis, "filtered")
     laws, shape = analysis.conjugate_updates(), (*fit.axes.shape, -1)
 

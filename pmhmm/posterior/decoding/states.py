@@ -71,7 +71,7 @@ def state_probs(
     source = Source(
         model, var_name, observed, data, series, progressbar, fresh, is_averaged=average
     )
-    return probabilities(analyse("state_probs", idata, source), kind, average)
+    return probabilities(analyse("state_probs", idata, source, kind=kind), kind, average)
 
 
 def _labelled(analysis: Analysis, path_at: Callable[[int], np.ndarray]) -> xr.DataArray:

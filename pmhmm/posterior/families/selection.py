@@ -13,7 +13,7 @@ from pmhmm.distributions.gridded.parts import GridParts
 from pmhmm.limits import MIXTURE, NEW_DATA, check_supported
 from pmhmm.posterior.binding.arguments import Source, in_context
 from pmhmm.posterior.binding.fit import Fit
-from pmhmm.posterior.binding.fresh import with_fresh_subjects
+from pmhmm.posterior.binding.fresh import warn_of_hindsight, with_fresh_subjects
 from pmhmm.posterior.binding.lookup import chains_of, find_variable, mixture_weights
 from pmhmm.posterior.families.base.analysis import Analysis
 from pmhmm.posterior.families.continuous_time.analysis import JumpAnalysis
@@ -41,15 +41,19 @@ def analysis_class(parts: Parts) -> type[Analysis]:
     return next(analysis for kind, analysis in _KINDS if isinstance(parts, kind))
 
 
-def analyse(task: str, idata: Any, source: Source, for_data: bool = True) -> Analysis:
+def analyse(
+    task: str, idata: Any, source: Source, for_data: bool = True, kind: str = "smoothed"
+) -> Analysis:
     """Bind the arguments of the public function `task` to their variable and its family.
 
-    Unless it is `for_data`, a model that states no grid gets one only for the long run.
+    Unless it is `for_data`, a model that states no grid gets one only for the long run. `kind`
+    says which rows the result for a row is given.
     """
     named = find_variable(in_context(source.model), source.var_name)
     if source.observed is not None:
         check_supported(print_name(named.owner.op), NEW_DATA, name=named.name)
     if mixture_weights(named) is None:
+        warn_of_hindsight(source, kind)
         idata = with_fresh_subjects(idata, source) if source.fresh else idata
         return _analysis_of(Fit(idata, source), task, for_data)
     check_supported(MIXTURE, "fresh" if source.fresh else task, name=named.name)

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import reference
+import xarray as xr
 from helpers import assert_gradient_is_right, fixed_model, posterior
 from scipy import stats
 
@@ -254,3 +255,26 @@ def test_a_missing_cell_is_drawn_given_its_row_and_its_lags():
         )
         filled = pmhmm.sample_missing(posterior(unused=np.zeros(150)), random_seed=0)
     assert filled[0, :, 2, 0].mean() == pytest.approx(1 + 0.6 * 3, abs=0.2)
+
+
+def test_states_that_are_named_by_numbers():
+    def first_state(known):
+        model = fixed_model(P, COUNTS, [1, 1], {"state": [1, 2]}, known_states=known)
+        return pmhmm.viterbi({}, model=model).values[0]
+
+    assert [first_state([1, 2]), first_state([{1}, [1, 2]]), first_state([1, 0])] == [0, 0, 1]
+    with pytest.warns(UserWarning, match="positions from 0, and not as their names"):
+        assert first_state([1, None]) == 1
+
+
+def test_a_table_of_possible_states_must_be_boolean_and_in_the_states_order():
+    flags = xr.DataArray(np.eye(3, 2) == 0, {"state": ["storm", "calm"]}, ("t", "state"))
+    with pytest.raises(ValueError, match="in another order"):
+        fixed_model(P, COUNTS, [1, 1, 1], COORDS, known_states=flags)
+    with pytest.raises(ValueError, match="make it boolean"):
+        fixed_model(P, COUNTS, [1, 1, 1], COORDS, known_states=1 * flags.values)
+
+
+def test_labels_that_are_the_states_names_take_their_order():
+    model = fixed_model(P, pm.Categorical.dist(P), ["b", "a"], {"state": ["b", "a"]})
+    assert logp(model) == pytest.approx(logp(fixed_model(P, pm.Categorical.dist(P), [0, 1])))

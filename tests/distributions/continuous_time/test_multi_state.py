@@ -260,6 +260,10 @@ def test_a_right_model_with_timed_deaths_has_normal_residuals_and_its_prevalence
         ({"exact": [0, 0, 1, 0, 0]}, r"exact\[2\] \(series b\) is True where a series starts"),
         ({"exact": [0, 1, 0, 0, 0], "observed": [0, NAN, 0, 1, 2]}, "nothing says which state"),
         ({"observed": [1, 2, 1, 2, 3]}, "If yours count from 1"),
+        (
+            {"known_states": [None, {0, 2}, None, None, None]},
+            r"\(series a\) is a state that `known",
+        ),
         ({"init": [0, 1, 0]}, r"observed\[0\] \(series a\) is in a state to which `init` gives no"),
         ({"emission": pm.Poisson.dist([1, 2])}, "For a state that emits nothing"),
         ({"emission": pm.Poisson.dist([1, 2, 3])}, "Pass `init`"),
@@ -269,6 +273,25 @@ def test_a_history_that_cannot_be_is_named(changed, message):
     table = {"times": [0, 1, 0, 1, 2], "series": list("aabbb"), "observed": [0, 1, 0, 1, 2]}
     with pm.Model(coords={"state": NAMES}), pytest.raises(ValueError, match=message):
         pmhmm.ContinuousTimeHMM("y", generator([1, 1], [NAMES[:2], NAMES[1:]]), **table | changed)
+
+
+def test_new_data_on_a_result_are_checked_too():
+    with pm.Model(coords={"state": NAMES}):
+        pmhmm.ContinuousTimeHMM("y", Q, times=pm.Data("t", [0.0, 1]), observed=["well", "ill"])
+        with pytest.raises(ValueError, match=r"times\[1\].* is 1.0, but the row above it has 3"):
+            pmhmm.viterbi({}, data={"t": [3, 1.0]})
+        with pytest.raises(ValueError, match=r"observed\[1\].* comes after 'dead'"):
+            pmhmm.viterbi({}, observed=["dead", "well"])
+
+
+def test_periods_nullable_columns_and_numbered_states():
+    state = pd.Series([1, None, 3], dtype="Int64")
+    table = {"times": pd.period_range("2020-01-01", periods=3), "exact": state == 3}
+    with pm.Model() as model:
+        own = {"categories": [1, 2, 3], "known_states": [None, {2}, None]}
+        pmhmm.ContinuousTimeHMM("y", Q, observed=state, **own, **table)
+    P = linalg.expm(Q)
+    assert logp(model) == pytest.approx(np.log(P[0, 1] * P[1] @ Q[:, 2]))
 
 
 def test_a_second_row_in_an_absorbing_state_is_pointed_out():

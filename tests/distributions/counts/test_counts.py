@@ -199,6 +199,9 @@ def test_fitted_values_are_the_means_of_those_laws(case):
     assert np.isnan(one_step[: rows[0]]).all()
     expected = [[law_at(case, y, t) @ COUNTS for y in (Y[: t + 1], Y)] for t in rows]
     np.testing.assert_allclose(np.c_[one_step, loo][rows], expected, 1e-6)
+    with model_of(case, np.where(np.arange(7) == 5, NAN, Y)):
+        at_gap = [pmhmm.fitted(POINT, kind)[5] for kind in ("smoothed", "loo")]
+    np.testing.assert_allclose(at_gap, loo[5], 1e-6)
 
 
 @every_case("Poisson INAR", "INMA")

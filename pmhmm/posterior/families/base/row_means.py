@@ -1,4 +1,4 @@
-"""Each row's mean, where no move depends on its value."""
+"""Each row's mean, from those of its states."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,3 +37,8 @@ def mixed_means(
         return found.reshape(-1, found.shape[-1])
 
     return evaluate
+
+
+def with_own_gaps(fit: Fit, means: RowMeans, at_gaps: RowMeans) -> RowMeans:
+    """Where later rows depend on a value and not only on its state, they tell of a missing one."""
+    return lambda number: np.where(fit.inexact.reshape(-1, 1), at_gaps(number), means(number))

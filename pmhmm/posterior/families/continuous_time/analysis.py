@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from scipy.special import logsumexp
 
 from pmhmm.distributions.base.parts import Parts
+from pmhmm.distributions.continuous_time import histories
 from pmhmm.distributions.continuous_time.dynamics import JumpParts
 from pmhmm.inputs.trial_values import current_value
 from pmhmm.kernels.recursions.filtering import OTHERS
@@ -57,6 +58,19 @@ class JumpAnalysis(Analysis):
     """A row with an exact time of entry is evidence of that time too."""
 
     future_class, long_run_class = TimedFuture, JumpLongRun
+
+    def __init__(self, fit: Fit, task: str, for_data: bool) -> None:
+        super().__init__(fit, task, for_data)
+        if for_data and fit.value_if_any is not None and (fit.is_new or fit.graph.has_data):
+            self._check_new_histories()
+
+    def _check_new_histories(self) -> None:
+        fit, parts = self.fit, cast(JumpParts, self.fit.parts)
+        value, numbers = fit.value, parts.parameters["times"]
+        times = histories.Times(numbers, current_value(numbers), fit.labels.unit)
+        histories.check_order(parts, times, fit.row_names)
+        states = self.states.axis.labels(self.states.axis.dims[0]).tolist()
+        histories.check_histories(fit.name, parts, value, times, fit.row_names, states)
 
     @cached_property
     def _is_exact(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Results for count models that have no hidden state."""
 
 from collections.abc import Callable
+from functools import partial
 from math import prod
 from typing import cast
 
@@ -12,7 +13,7 @@ from pmhmm.posterior.binding.graph import stand_in_for
 from pmhmm.posterior.families.base.analysis import Analysis
 from pmhmm.posterior.families.base.forecaster import Forecaster, Paths
 from pmhmm.posterior.families.base.row_laws import RowLaws
-from pmhmm.posterior.families.base.row_means import RowMeans
+from pmhmm.posterior.families.base.row_means import RowMeans, with_own_gaps
 from pmhmm.posterior.families.base.states import States
 from pmhmm.posterior.families.base.step_laws import CountLaws, StepLaws
 from pmhmm.posterior.families.count_moments import CountSeries, count_means
@@ -83,10 +84,13 @@ class DrivenAnalysis(Analysis):
         return count_means(self.fit)
 
     def row_means(self, kind: str, categories: int) -> RowMeans:
-        if kind != "loo":
-            return super().row_means(kind, categories)
-        others = self._others()
-        return lambda number: others.means(number, categories)
+        if kind == "loo":
+            return partial(self._others().means, categories=categories)
+        means = super().row_means(kind, categories)
+        if kind != "smoothed" or not self.fit.inexact.any():
+            return means
+        at_gaps = partial(self._others().means, categories=categories, only_gaps=True)
+        return with_own_gaps(self.fit, means, at_gaps)
 
     def completer(self, rng: np.random.Generator) -> Callable[[int], np.ndarray]:
         (others := self._others()).check_can_fill()

@@ -86,12 +86,26 @@ class OtherCounts:
             found[:, rows] = masses - logsumexp(masses[1:], axis=0)
         return RowLaw(*found)
 
-    def means(self, number: int, categories: int) -> np.ndarray:
-        """Return each count's mean given the others, (R, D), and NaN at a gap."""
-        found = np.full((len(self.y), categories or 1), np.nan)
-        for rows in self._apart(number):
+    def means(self, number: int, categories: int, only_gaps: bool = False) -> np.ndarray:
+        """Return each count's mean given the others, (R, D), or NaN where that is not known."""
+        found, turns = np.full((len(self.y), categories or 1), np.nan), self._turns(number)
+        for rows in [*turns, *(() if only_gaps else self._apart(number))]:
             found[rows] = mean_count(self._weighed(number, self.y, rows), categories)
+        if isinstance(self.parts.dynamics, Windowed):  # which does not see past a second gap
+            gaps = np.flatnonzero(self.y == GAP)
+            close = np.flatnonzero(np.diff(gaps) <= self._reach(number))
+            found[gaps[np.r_[close, close + 1]]] = np.nan
         return found
+
+    def _turns(self, number: int) -> list[np.ndarray]:
+        """Group the gaps: the first of each cluster, then the second of each, and so on."""
+        gaps = np.flatnonzero(self.y == GAP)
+        places, is_apart = (
+            np.arange(len(gaps)),
+            np.diff(gaps, prepend=-np.inf) > self._reach(number),
+        )
+        places -= np.maximum.accumulate(np.where(is_apart, places, 0))
+        return [gaps[places == place] for place in np.unique(places)]
 
     def check_can_fill(self) -> None:
         """Refuse a gap among the values that the model is conditional on."""
@@ -107,13 +121,7 @@ class OtherCounts:
 
         A `Windowed` likelihood does not see past a second gap, so Gibbs sweeps follow there.
         """
-        y, gaps = self.y.copy(), np.flatnonzero(self.y == GAP)
-        places, is_apart = (
-            np.arange(len(gaps)),
-            np.diff(gaps, prepend=-np.inf) > self._reach(number),
-        )
-        places -= np.maximum.accumulate(np.where(is_apart, places, 0))
-        turns = [gaps[places == place] for place in np.unique(places)]
+        y, turns = self.y.copy(), self._turns(number)
         goes_over = isinstance(self.parts.dynamics, Windowed) and len(turns) > 1
         for rows in turns * (_SWEEPS * len(turns) if goes_over else 1):
             y[rows] = drawn_count(self._weighed(number, y, rows), rng)

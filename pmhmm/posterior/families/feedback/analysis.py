@@ -19,7 +19,7 @@ from pmhmm.posterior.families.base.analysis import Analysis
 from pmhmm.posterior.families.base.forecaster import Forecaster, Paths
 from pmhmm.posterior.families.base.long_run import Settled
 from pmhmm.posterior.families.base.row_laws import RowLaws
-from pmhmm.posterior.families.base.row_means import RowMeans
+from pmhmm.posterior.families.base.row_means import RowMeans, with_own_gaps
 from pmhmm.posterior.families.base.states import States
 from pmhmm.posterior.families.base.stationary_series import StationarySeries
 from pmhmm.posterior.families.base.step_laws import CountLaws, StepLaws
@@ -61,7 +61,10 @@ class FeedbackAnalysis(Analysis):
 
     def row_means(self, kind: str, categories: int) -> RowMeans:
         if kind != "loo":
-            return super().row_means(kind, categories)
+            means = super().row_means(kind, categories)
+            if kind == "smoothed" and self.fit.inexact.any() and self.can(LOO_MEANS):
+                return with_own_gaps(self.fit, means, self.row_means("loo", categories))
+            return means
         self.require(LOO_MEANS)
         others = OtherValues(self.fit, cast(FeedbackParts, self.fit.parts))
         return lambda number: others.means(number, categories)
