@@ -2,7 +2,7 @@ site_name: pmhmm
 strict: true
 theme: readthedocs
 hooks: [docs/hooks.py]
-exclude_docs: "*.py"
+exclude_docs: "/*.py"
 validation:
   omitted_files: warn
   unrecognized_links: warn

@@ -124,7 +124,8 @@ def _by_simulation(rows: Rows, last: np.ndarray, paths: int, rng: Any) -> np.nda
     """At several lags, the survivors after the first step are simulated. Innovations are exact."""
     from scipy.stats import betabinom
 
-    table, recent = [], np.tile(last.astype(int), (paths, 1))
+    table: list[np.ndarray] = []
+    recent = np.tile(last.astype(int), (paths, 1))
     for alpha, size, added in zip(rows["alpha"], rows["size"], rows["innovation"], strict=True):
         shapes = np.maximum([alpha * size, (1 - alpha) * size], 1e-300)
         survivors = rng.binomial(recent, rng.beta(*shapes, recent.shape)).sum(axis=1)
