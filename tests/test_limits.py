@@ -124,8 +124,8 @@ def test_what_the_table_allows_raises_nothing(family):
     allowed = [f for f in (*FUNCTIONS, *USES) if not limits.limit_on(family, f, conditions)]
     assert len(allowed) > 5
     for feature in allowed:
-        # These need a grid, chains, a covariate and a hierarchy.
-        if feature not in ("check_grid", "check_modes", "plot_effect", "fresh"):
+        # These need a grid, chains, parameters, a covariate and a hierarchy.
+        if feature not in ("check_grid", "check_modes", "relabel", "plot_effect", "fresh"):
             use(model, feature)
         plt.close("all")
     terms = pmhmm.log_likelihood({}, "one_step", model=model)

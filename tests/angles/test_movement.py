@@ -250,7 +250,7 @@ def test_a_cyclic_effect_on_switching_and_a_direction_at_the_seam_are_recovered(
         chain = pmhmm.transitions.from_logits(logits[..., None])[hour.astype(int)]
         turn = pm.VonMises("turn", [np.pi, 0], 1)
         pmhmm.HMM("y", chain, pm.VonMises.dist(turn, pm.LogNormal("kappa")), observed=angles)
-        draws = pmhmm.sample(500, chains=2, target_accept=0.95, random_seed=0).posterior
+        draws = pmhmm.sample(1500, chains=2, target_accept=0.95, random_seed=0).posterior
     mean, sd = (
         each(draws["curve"], ("chain", "draw")) for each in (xr.DataArray.mean, xr.DataArray.std)
     )

@@ -68,6 +68,8 @@ class OtherValues:
     def completed(self, number: int, rng: np.random.Generator) -> np.ndarray:
         """Draw the states, and then each missing count given its own and the next."""
         fit, y, rows = self.fit, self.y.copy(), np.flatnonzero(self.fit.inexact)
+        if not len(rows):
+            return y
         path = fit.random_path(number, rng)
         edges = (path * fit.states + np.roll(path, -1))[rows]
 
