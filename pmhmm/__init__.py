@@ -11,7 +11,6 @@ from pmhmm import (
 from pmhmm.angles.tracks import steps_and_angles
 from pmhmm.angles.wrapped_cauchy import WrappedCauchy
 from pmhmm.batch.each import fit_each
-from pmhmm.distributions.base.joint import Joint
 from pmhmm.distributions.conjugate.hmm import ConjugateHMM
 from pmhmm.distributions.continuous_time.hmm import ContinuousTimeHMM
 from pmhmm.distributions.counts.dar import DAR, DARMA, NDARMA
@@ -22,6 +21,7 @@ from pmhmm.distributions.discrete.hmm import HMM
 from pmhmm.distributions.discrete.hsmm import HSMM
 from pmhmm.distributions.discrete.marginal import marginal_logp
 from pmhmm.distributions.discrete.markov_chain import MarkovChain
+from pmhmm.distributions.emissions.joint import Joint
 from pmhmm.distributions.gridded.state_space import StateSpace
 from pmhmm.distributions.gridded.volatility import GSVt, MSSVt, StochasticVolatility, SVMt, SVVt
 from pmhmm.fitting.comparison import compare_states

@@ -11,8 +11,8 @@ from pmhmm.distributions.base.distribution import (
     state_options,
     steps_in,
 )
-from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.parts import Dynamics, Parameters, Parts
+from pmhmm.distributions.emissions.emission import Emission
 from pmhmm.inputs.observed import read_missing
 from pmhmm.inputs.probabilities import first_where
 from pmhmm.inputs.row_names import RowNames

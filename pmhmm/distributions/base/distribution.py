@@ -12,17 +12,17 @@ from pymc.data import is_valid_observed
 from pymc.distributions.shape_utils import convert_dims
 from pymc.pytensorf import convert_observed_data
 
+from pmhmm.distributions.base.checks.data import check_covariates, row_names, warn_of_row_order
+from pmhmm.distributions.base.checks.lags import check_lags
+from pmhmm.distributions.base.checks.support import impossible_value
 from pmhmm.distributions.base.covariates import UnknownCovariates
-from pmhmm.distributions.base.data_checks import check_covariates, row_names, warn_of_row_order
-from pmhmm.distributions.base.emission import Emission
-from pmhmm.distributions.base.joint import read_emission
-from pmhmm.distributions.base.labelled_data import categories_of
-from pmhmm.distributions.base.lag_checks import check_lags
-from pmhmm.distributions.base.lags import called_on_past, initial_values, read_lags
 from pmhmm.distributions.base.options import all_arguments
 from pmhmm.distributions.base.parts import Dynamics, Parameters, Parts
 from pmhmm.distributions.base.random_variable import HiddenStateRV, Labels
-from pmhmm.distributions.base.support_checks import impossible_value
+from pmhmm.distributions.emissions.emission import Emission
+from pmhmm.distributions.emissions.joint import read_emission
+from pmhmm.distributions.emissions.labelled_data import categories_of
+from pmhmm.distributions.emissions.lags import called_on_past, initial_values, read_lags
 from pmhmm.inputs.alignment import aligned, channel_labels, check_order, state_names
 from pmhmm.inputs.categories import cells_of, encoded, has_labels
 from pmhmm.inputs.dists import is_distribution

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.emission import Bounds
-from pmhmm.distributions.base.lags import ages, past_of, series_numbers
+from pmhmm.distributions.emissions.emission import Bounds
+from pmhmm.distributions.emissions.lags import ages, past_of, series_numbers
 from pmhmm.inputs.evidence import is_censored
 from pmhmm.inputs.observed import Support, cell_gaps
 from pmhmm.inputs.series import first_rows, last_rows

@@ -11,9 +11,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 
-from pmhmm.distributions.base.emission import Emission
-from pmhmm.distributions.base.lags import first_modelled, past_of
 from pmhmm.distributions.base.masks import Masks
+from pmhmm.distributions.emissions.emission import Emission
+from pmhmm.distributions.emissions.lags import first_modelled, past_of
 from pmhmm.inputs.dists import is_distribution
 from pmhmm.inputs.observed import fill_gaps
 from pmhmm.inputs.series import first_rows

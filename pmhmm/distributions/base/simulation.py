@@ -8,8 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmhmm._compat.versions import new_rng, uniforms
-from pmhmm.distributions.base.lags import ages, series_numbers
 from pmhmm.distributions.base.parts import Parts
+from pmhmm.distributions.emissions.lags import ages, series_numbers
 from pmhmm.inputs.series import first_rows
 from pmhmm.ops.chain import Chain, path_given, simulated_path
 from pmhmm.ops.graphs.layout import Tensor, expanded, lengths

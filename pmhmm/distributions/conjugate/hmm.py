@@ -8,11 +8,11 @@ import pytensor.tensor as pt
 
 from pmhmm.conjugate_pairs import Family
 from pmhmm.distributions.base.built_in_emission import BuiltInEmissionDistribution
-from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.options import shared_options
 from pmhmm.distributions.base.random_variable import HiddenStateRV
 from pmhmm.distributions.conjugate.dynamics import Conjugate, ConjugateParts
 from pmhmm.distributions.discrete.markov import read_start
+from pmhmm.distributions.emissions.emission import Emission
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.parameters import real
 from pmhmm.inputs.probabilities import element, first_where

@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
 from pmhmm.distributions.base.continuation import Continuation, continuation_of
-from pmhmm.distributions.base.lags import ages
 from pmhmm.distributions.base.parts import Conditioned, LongRunLaw, Parameters, Parts
 from pmhmm.distributions.base.simulation import Simulator, simulator_of
 from pmhmm.distributions.discrete.markov import at_starts, init_argument, start_of
+from pmhmm.distributions.emissions.lags import ages
 from pmhmm.inputs.series import first_rows, last_rows
 from pmhmm.inputs.shapes import Argument
 from pmhmm.kernels.chains.dense import dense

@@ -11,17 +11,17 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmhmm.distributions.base.built_in_emission import check_possible
+from pmhmm.distributions.base.checks.data import row_names
 from pmhmm.distributions.base.covariates import with_stand_ins
-from pmhmm.distributions.base.data_checks import row_names
 from pmhmm.distributions.base.distribution import Data, HiddenStateDistribution
-from pmhmm.distributions.base.emission import Emission
-from pmhmm.distributions.base.joint import read_emission
 from pmhmm.distributions.base.options import shared_options
 from pmhmm.distributions.base.parts import Parameters, Parts
 from pmhmm.distributions.base.random_variable import HiddenStateRV
 from pmhmm.distributions.continuous_time import histories
 from pmhmm.distributions.continuous_time.dynamics import GivenFirstParts, JumpParts, Jumps
 from pmhmm.distributions.discrete.markov import read_start
+from pmhmm.distributions.emissions.emission import Emission
+from pmhmm.distributions.emissions.joint import read_emission
 from pmhmm.inputs.alignment import aligned, state_names
 from pmhmm.inputs.categories import encoded, read_categories
 from pmhmm.inputs.errors import errors_named_after

@@ -12,13 +12,13 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmhmm.distributions.base.continuation import continuation_of
-from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.feedback import FeedbackContinuation, FeedbackParts, FeedbackSimulator
 from pmhmm.distributions.base.parts import Conditioned, LongRunLaw, Parameters
 from pmhmm.distributions.base.simulation import simulator_of
 from pmhmm.distributions.counts.driven import by_number
 from pmhmm.distributions.counts.innovations import typical_count
 from pmhmm.distributions.counts.stepping import Summary, stepped
+from pmhmm.distributions.emissions.emission import Emission
 from pmhmm.inputs.observed import fill_gaps
 from pmhmm.inputs.shapes import Argument
 from pmhmm.kernels.chains.dense import Dense

@@ -7,13 +7,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.parts import Parameters
 from pmhmm.distributions.counts.carrying import Carrying
 from pmhmm.distributions.counts.driven import Driven, Windowed, by_number
 from pmhmm.distributions.counts.emissions import Copies
 from pmhmm.distributions.counts.innovations import log_pmf, reach, rules_of, typical_count
 from pmhmm.distributions.counts.stepping import Summary
+from pmhmm.distributions.emissions.emission import Emission
 from pmhmm.inputs.dists import resized
 from pmhmm.inputs.parameters import within
 from pmhmm.inputs.probabilities import probability_rule

@@ -5,13 +5,13 @@ from typing import Any
 
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.options import shared_options
 from pmhmm.distributions.base.random_variable import HiddenStateRV
 from pmhmm.distributions.counts.copying import CopiesHidden, CopiesLast, CopiesRecent
 from pmhmm.distributions.counts.distribution import CountDistribution, check_constant_in_time
 from pmhmm.distributions.counts.emissions import Counted
 from pmhmm.distributions.counts.innovations import read_marginal
+from pmhmm.distributions.emissions.emission import Emission
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.parameters import real
 from pmhmm.inputs.probabilities import initial_distribution

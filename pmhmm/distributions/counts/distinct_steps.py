@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.lags import ages
 from pmhmm.distributions.base.parts import Parts
+from pmhmm.distributions.emissions.lags import ages
 from pmhmm.inputs.observed import fill_gaps
 from pmhmm.inputs.series import first_rows
 from pmhmm.inputs.trial_values import current_value

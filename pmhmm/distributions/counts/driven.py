@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.parts import LongRunLaw, Parameters
 from pmhmm.distributions.counts.stepping import Summary
+from pmhmm.distributions.emissions.emission import Emission
 from pmhmm.inputs.shapes import Argument
 from pmhmm.kernels.chains.dense import Dense
 from pmhmm.ops.chain import Chain

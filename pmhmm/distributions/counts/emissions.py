@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.emission import Bounds, Emission
+from pmhmm.distributions.emissions.emission import Bounds, Emission
 from pmhmm.inputs.dists import evaluated
 from pmhmm.inputs.log_densities import guarded_logp
 from pmhmm.inputs.observed import Support, fill_gaps

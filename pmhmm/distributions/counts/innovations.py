@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 
-from pmhmm.distributions.base.emission import is_count
+from pmhmm.distributions.emissions.emission import is_count
 from pmhmm.inputs.dists import check_unnamed, evaluated, is_distribution
 from pmhmm.inputs.log_densities import guarded_logp
 from pmhmm.inputs.probabilities import initial_distribution

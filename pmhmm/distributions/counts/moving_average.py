@@ -7,7 +7,6 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.options import shared_options
 from pmhmm.distributions.base.parts import Parameters
 from pmhmm.distributions.base.random_variable import HiddenStateRV
@@ -22,6 +21,7 @@ from pmhmm.distributions.counts.innovations import (
     typical_count,
 )
 from pmhmm.distributions.counts.stepping import Summary
+from pmhmm.distributions.emissions.emission import Emission
 from pmhmm.inputs.dists import resized
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.parameters import real, within

@@ -6,7 +6,6 @@ from typing import Any
 
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.options import shared_options
 from pmhmm.distributions.base.parts import Parameters
 from pmhmm.distributions.base.random_variable import HiddenStateRV
@@ -14,6 +13,7 @@ from pmhmm.distributions.counts.distribution import CountDistribution, check_con
 from pmhmm.distributions.counts.driven import Driven
 from pmhmm.distributions.counts.emissions import Counted, GammaMixed, negative_binomial
 from pmhmm.distributions.counts.stepping import Summary
+from pmhmm.distributions.emissions.emission import Emission
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.parameters import real, within
 from pmhmm.ops.graphs.checks import Rule

@@ -5,8 +5,8 @@ from typing import Any
 
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.lags import ages, series_numbers
 from pmhmm.distributions.base.parts import Parameters, Parts
+from pmhmm.distributions.emissions.lags import ages, series_numbers
 from pmhmm.inputs.dists import resized
 from pmhmm.inputs.series import first_rows
 from pmhmm.ops.graphs.layout import Tensor

@@ -6,12 +6,12 @@ from typing import Any, Literal
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.parts import Parameters
 from pmhmm.distributions.counts.driven import Driven, Windowed, by_number
 from pmhmm.distributions.counts.emissions import Sum
 from pmhmm.distributions.counts.innovations import as_count, rules_of, typical_count
 from pmhmm.distributions.counts.stepping import Summary
+from pmhmm.distributions.emissions.emission import Emission
 from pmhmm.inputs.parameters import within
 from pmhmm.inputs.shapes import Argument
 from pmhmm.ops import convolution

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pmhmm.distributions.base.distribution import HiddenStateDistribution
-from pmhmm.distributions.base.lags import read_lags
 from pmhmm.distributions.base.options import shared_options
 from pmhmm.distributions.base.parts import Dynamics, Parameters
 from pmhmm.distributions.base.random_variable import HiddenStateRV
 from pmhmm.distributions.discrete.higher_order import HigherOrder
 from pmhmm.distributions.discrete.markov import Markov
 from pmhmm.distributions.discrete.remembering import Remembering, RememberingParts
+from pmhmm.distributions.emissions.lags import read_lags
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.series import first_rows, read_series
 from pmhmm.ops.graphs.layout import Tensor

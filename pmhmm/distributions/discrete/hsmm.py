@@ -7,12 +7,12 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmhmm.distributions.base.distribution import HiddenStateDistribution
-from pmhmm.distributions.base.joint import read_emission
 from pmhmm.distributions.base.options import shared_options
 from pmhmm.distributions.base.parts import Parameters
 from pmhmm.distributions.base.random_variable import HiddenStateRV
 from pmhmm.distributions.discrete.markov import read_start
 from pmhmm.distributions.discrete.semi_markov import SemiMarkov, parameter_names
+from pmhmm.distributions.emissions.joint import read_emission
 from pmhmm.dwell import Dwell
 from pmhmm.hazards import Unstructured
 from pmhmm.inputs.errors import errors_named_after

@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pmhmm._compat.pymc_internals import set_print_name
-from pmhmm.distributions.base.emission import Emission
 from pmhmm.distributions.base.parts import Parts
 from pmhmm.distributions.base.random_variable import HiddenStateRV, Labels
 from pmhmm.distributions.discrete.markov import Markov
+from pmhmm.distributions.emissions.emission import Emission
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.observed import NONE_MISSING, Support
 from pmhmm.inputs.probabilities import as_floats

@@ -9,12 +9,12 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmhmm.distributions.base.built_in_emission import BuiltInEmissionDistribution
-from pmhmm.distributions.base.emission import Emission
-from pmhmm.distributions.base.lags import ages
 from pmhmm.distributions.base.options import shared_options
 from pmhmm.distributions.base.parts import Conditioned, Parts
 from pmhmm.distributions.base.random_variable import HiddenStateRV
 from pmhmm.distributions.discrete.hmm import read_chain
+from pmhmm.distributions.emissions.emission import Emission
+from pmhmm.distributions.emissions.lags import ages
 from pmhmm.inputs.categories import encoded, read_categories
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.probabilities import as_floats

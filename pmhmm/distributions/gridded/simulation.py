@@ -11,8 +11,8 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
 from pmhmm._compat.versions import new_rng, standard_normals
-from pmhmm.distributions.base.lags import ages, series_numbers
 from pmhmm.distributions.base.simulation import Simulator, simulator_of
+from pmhmm.distributions.emissions.lags import ages, series_numbers
 from pmhmm.distributions.gridded.parts import GridParts
 from pmhmm.distributions.gridded.points import Span
 from pmhmm.distributions.gridded.search import span_before_data

@@ -12,11 +12,11 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import explicit_graph_inputs
 
 from pmhmm.distributions.base.distribution import HiddenStateDistribution
-from pmhmm.distributions.base.emission import Emission
-from pmhmm.distributions.base.joint import Joint
 from pmhmm.distributions.base.options import shared_options
 from pmhmm.distributions.base.parts import Parameters
 from pmhmm.distributions.base.random_variable import HiddenStateRV
+from pmhmm.distributions.emissions.emission import Emission
+from pmhmm.distributions.emissions.joint import Joint
 from pmhmm.distributions.gridded.dynamics import AR1_PARAMETERS, Gridded
 from pmhmm.distributions.gridded.parts import GridParts
 from pmhmm.distributions.gridded.state_transforms import link_for

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from pmhmm.distributions.base.checks.support import impossible_value
 from pmhmm.distributions.base.parts import Conditioned
-from pmhmm.distributions.base.support_checks import impossible_value
 from pmhmm.inputs.trial_values import current_value, known
 from pmhmm.kernels.chains.structure import general, is_logarithmic
 from pmhmm.kernels.recursions import decoding

@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pmhmm._compat.versions import group
+from pmhmm.distributions.base.checks.data import check_covariates, row_names, warn_of_row_order
 from pmhmm.distributions.base.covariates import UnknownCovariates
-from pmhmm.distributions.base.data_checks import check_covariates, row_names, warn_of_row_order
-from pmhmm.distributions.base.lags import check_lengths
+from pmhmm.distributions.emissions.lags import check_lengths
 from pmhmm.inputs.alignment import channel_labels, check_order
 from pmhmm.inputs.categories import decoded, encoded
 from pmhmm.inputs.evidence import is_censored, open_ends

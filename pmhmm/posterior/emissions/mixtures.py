@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.log_probabilities import NEED_CDF
 from pmhmm.distributions.base.parts import Parts
+from pmhmm.distributions.emissions.log_probabilities import NEED_CDF
 from pmhmm.ops.graphs.layout import static
 from pmhmm.posterior.binding.graph import Graph
 

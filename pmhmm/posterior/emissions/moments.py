@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 
 from pmhmm._compat.pymc_internals import ANY_MIXTURE, print_name
 from pmhmm.angles.circular import CIRCULAR, unit_vector_moments
-from pmhmm.distributions.base.emission import Emission
-from pmhmm.distributions.base.joint import Block, JointEmission
+from pmhmm.distributions.emissions.emission import Emission
+from pmhmm.distributions.emissions.joint import Block, JointEmission
 from pmhmm.inputs.dists import resized
 from pmhmm.inputs.errors import warn
 from pmhmm.ops.graphs.layout import Tensor, expanded, joined, lengths

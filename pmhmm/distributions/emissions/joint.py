@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.emission import Bounds, Emission, with_same_axes
-from pmhmm.distributions.base.log_probabilities import NEED_CDF
+from pmhmm.distributions.emissions.emission import Bounds, Emission, with_same_axes
+from pmhmm.distributions.emissions.log_probabilities import NEED_CDF
 from pmhmm.inputs.dists import check_unnamed, evaluated
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.observed import Piece, Support, columns_of

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.atoms import log_atom
+from pmhmm.distributions.emissions.atoms import log_atom
 from pmhmm.inputs.dists import is_logit_normal
 from pmhmm.inputs.log_densities import guarded_logp
 from pmhmm.intervals import log_interval, log_lower_tail, log_upper_tail

@@ -13,8 +13,8 @@ from pytensor.graph.traversal import ancestors
 
 from pmhmm._compat.custom_dists import make_rebuildable
 from pmhmm.angles.circular import is_angle
-from pmhmm.distributions.base import atoms, partial_vectors
-from pmhmm.distributions.base.log_probabilities import LOG_PROBABILITIES
+from pmhmm.distributions.emissions import atoms, partial_vectors
+from pmhmm.distributions.emissions.log_probabilities import LOG_PROBABILITIES
 from pmhmm.inputs.dists import applied, check_unnamed, evaluated, is_distribution, resized
 from pmhmm.inputs.evidence import is_censored, open_ends
 from pmhmm.inputs.log_densities import guarded_logp

@@ -7,8 +7,8 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.emission import Emission
-from pmhmm.distributions.base.joint import read_emission
+from pmhmm.distributions.emissions.emission import Emission
+from pmhmm.distributions.emissions.joint import read_emission
 from pmhmm.inputs.dists import called
 from pmhmm.inputs.observed import Support
 from pmhmm.inputs.probabilities import as_floats

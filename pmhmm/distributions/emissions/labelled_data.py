@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 import pymc as pm
 
-from pmhmm.distributions.base.emission import Emission
-from pmhmm.distributions.base.joint import JointEmission
+from pmhmm.distributions.emissions.emission import Emission
+from pmhmm.distributions.emissions.joint import JointEmission
 from pmhmm.inputs.alignment import state_names
 from pmhmm.inputs.categories import Categories, cells_of, has_labels
 from pmhmm.inputs.dists import leaves_of, parameters_of

@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous, UnitContinuous
 
 from pmhmm.angles.circular import CIRCULAR
-from pmhmm.distributions.base.emission import Emission
-from pmhmm.distributions.base.joint import JointEmission
 from pmhmm.distributions.base.parts import Parts
+from pmhmm.distributions.emissions.emission import Emission
+from pmhmm.distributions.emissions.joint import JointEmission
 from pmhmm.inputs.dists import is_distribution, is_logit_normal, leaves_of
 from pmhmm.inputs.observed import columns_of
 from pmhmm.inputs.probabilities import first_where

@@ -1,0 +1,1 @@
+"""What each state emits: any PyMC distribution, several channels, point masses and lags."""
