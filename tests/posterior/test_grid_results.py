@@ -156,7 +156,7 @@ def test_volatility_and_its_moments():
     assert variance == pytest.approx(0.64 * 1.5 * np.exp(0.16 / (1 - 0.95**2) / 2), 1e-5)
 
 
-@pytest.mark.parametrize("nu", [None, pytest.param(5.0, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("nu", [None, 5.0])
 def test_leverage_agrees_with_its_own_logp(nu):
     def make(name=None, **options):
         family = pmhmm.StochasticVolatility

@@ -183,7 +183,7 @@ def test_models_are_compared_on_the_same_rows():
     assert set(az.compare(fits).index) == set(builders)
 
 
-@pytest.mark.parametrize("mode", [pytest.param(None, marks=pytest.mark.slow), "JAX"])
+@pytest.mark.parametrize("mode", [None, "JAX"])
 def test_the_gradient_on_real_backends(mode):
     y = [3, 1, 0, 4, 2, 2, 5]
     with pm.Model() as model:
