@@ -176,7 +176,9 @@ def outcomes(model, case, seed, with_peers):
     if warned or not (good and report.ok):
         print(f"  {case}, set {seed}: {row}", *report.problems, sep="\n    ", flush=True)
     if with_peers:
-        row["pm.sample good"] = judge.accepts(timed(lambda: plain_sample(options))[0])
+        # Chains that differ only in their numbering of the states are not held against it.
+        plain = timed(lambda: pmhmm.relabel(plain_sample(options), model=model, progressbar=False))
+        row["pm.sample good"] = judge.accepts(plain[0])
     if with_peers and case.startswith("normal"):
         values = by_hmmlearn(model["data"].get_value(), int(case[-1]), 10 * seed)
         row["hmmlearn good"] = judge.leads_to_best(values)
