@@ -45,7 +45,7 @@ if __name__ == "__main__":
     fits = {}
     for (name, model), (left, right) in zip(models.items(), axes, strict=True):
         with model:
-            fits[name] = fit = pm.sample(chains=2, target_accept=0.9, random_seed=1)
+            fits[name] = fit = pmhmm.sample(chains=2, target_accept=0.9, random_seed=1)
             report(fit)
             pmhmm.log_likelihood(fit, start=1)  # the last model is conditional on the first year
             (pmhmm.plot_forecast if "INAR" in name else pmhmm.plot_states)(fit, ax=left)

@@ -32,7 +32,7 @@ def build_model(semi_markov):
 if __name__ == "__main__":
     models, fits = {"HMM": build_model(False), "HSMM": build_model(True)}, {}
     for name, model in models.items():
-        fits[name] = pm.sample(model=model, chains=2, random_seed=1)
+        fits[name] = pmhmm.sample(model=model, chains=2, random_seed=1)
         pmhmm.log_likelihood(fits[name], model=model)
     print(az.compare(fits).to_string())
 
