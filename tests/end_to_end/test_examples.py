@@ -31,6 +31,7 @@ def test_example_runs(name, capsys):
     assert f"{name}.png" in capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("ignore:With 4 states")  # the first tutorial discusses that warning
 @pytest.mark.parametrize("page", [p.name for p in PAGES if "```python" in p.read_text()])
 def test_the_code_in_the_docs_runs(page):
     (text,) = (path.read_text() for path in PAGES if path.name == page)

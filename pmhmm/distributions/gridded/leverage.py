@@ -34,10 +34,24 @@ _WIDTH = _LAST_SQUARE / (_LAST_SQUARE + _KNEE)
 _SQUARES = _KNEE / (2 / (_WIDTH * (_PLACES + 1)) - 1)
 
 
+def _tails(nu: Tensor) -> Tensor:
+    """Return Pr(w² > each of `_SQUARES`), by quadrature: `betainc` has no second derivative.
+
+    The density of w is proportional to w exp(−w² / 2) / √(1 − exp(−w² / ν)). The nodes crowd
+    towards each integral's start, and the error is below 1e-10 from ν = 0.5 on.
+    """
+    places, weights = np.polynomial.legendre.leggauss(32)
+    starts, u = np.sqrt(np.r_[0, _SQUARES])[:, None], (places + 1) / 2
+    widths = np.sqrt(starts**2 + 80) - starts
+    w = starts + widths * u**2
+    weights = weights * u * widths * w * np.exp(-(w**2) / 2)
+    masses = (weights / pt.sqrt(-pt.expm1(pt.maximum(-(w**2) / nu[..., None, None], -100)))).sum(-1)
+    return masses[..., 1:] / masses[..., :1]
+
+
 def normal_score(t: Tensor, nu: Tensor) -> Tensor:
-    """Return Φ⁻¹ of Student's cdf, with only a few calls of its slow special functions."""
-    tails = pt.betainc(nu[..., None] / 2, 0.5, pt.exp(-_SQUARES / nu[..., None]))
-    ratios = pt.erfcinv(tails) * np.sqrt(2 / _SQUARES)
+    """Return Φ⁻¹ of Student's cdf, which is integrated at only a few points."""
+    ratios = pt.erfcinv(_tails(nu)) * np.sqrt(2 / _SQUARES)
     powers = (ratios[..., None, :] * _TO_POWERS).sum(axis=-1)
     excess = t**2 / nu + 1e-100
     logs = positive_log1p(excess)

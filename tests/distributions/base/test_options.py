@@ -330,7 +330,7 @@ def check_dwell_times(exact):
 
 
 def check_check_grid(exact):
-    error = exact.call("check_grid", tolerance=0.01, draws=1)["error"].item()
+    error = exact.call("check_grid", tolerance=0.001, draws=1)["error"].item()
     logps = []
     for family in (exact.family, families(cells=30, points=60, end=12)[exact.name]):
         _, E, runs = case(family, "all" if len(exact.on) > 1 else next(iter(exact.on)))

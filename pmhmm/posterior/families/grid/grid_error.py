@@ -111,6 +111,10 @@ def _errors_by_draw(fit: Fit, numbers: np.ndarray, tolerance: float) -> list[Gri
         limits = (most / dynamics.regimes, tolerance)
         of_resolution, fine, resolved = _followed(logp, span, _finer, *limits)
         of_range, enough, covered = _followed(logp, fine, _wider, *limits)
+        if enough != fine:  # a spacing that suits the narrow range may not suit the wide one
+            remaining, finest, settled = _followed(logp, enough, _finer, *limits)
+            if settled:
+                of_resolution, enough = logp(span) - logp(fine) + remaining, finest
         # Small steps do not find a second mode of the state that lies far from the first.
         near = _spaced(enough, span.spacing)
         more = int(min(3 * near.size, (most / dynamics.regimes - near.size) / 2))
