@@ -5,6 +5,7 @@ import re
 import runpy
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
@@ -21,6 +22,8 @@ PAGES = [EXAMPLES.parent / "README.md", *sorted((EXAMPLES.parent / "docs").glob(
 @pytest.fixture(autouse=True)
 def examples_on_path(monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
+    yield
+    plt.close("all")
 
 
 @pytest.mark.parametrize("name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"output"}))
