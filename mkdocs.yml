@@ -23,6 +23,7 @@ plugins:
             show_bases: false
             show_root_heading: true
             show_root_full_path: false
+extra_css: [site.css]
 nav:
   - Home: index.md
   - Start:
