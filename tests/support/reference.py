@@ -13,7 +13,7 @@ def log(x):
 
 def stationary(P):
     P = np.asarray(P, float)
-    return np.linalg.solve((np.eye(len(P)) - P + 1).T, np.ones(len(P))).clip(0)
+    return np.linalg.solve((np.eye(len(P)) - P + 1).T, np.ones(len(P)))
 
 
 def _expand(log_emission, P, init):

@@ -334,7 +334,8 @@ def check_check_grid(exact):
     logps = []
     for family in (exact.family, families(cells=30, points=60, end=12)[exact.name]):
         _, E, runs = case(family, "all" if len(exact.on) > 1 else next(iter(exact.on)))
-        logps.append(sum(reference.logp(E[rows], family.matrix) for rows in runs))
+        start = reference.stationary(family.matrix).clip(0)  # far cells round to either sign
+        logps.append(sum(reference.logp(E[rows], family.matrix, start) for rows in runs))
     assert error == pytest.approx(logps[0] - logps[1], abs=2e-3)
 
 
