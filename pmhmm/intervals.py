@@ -25,6 +25,7 @@ from pmhmm.inputs.dists import (
 from pmhmm.inputs.log_densities import guarded_logp
 from pmhmm.ops.graphs.layout import Tensor
 from pmhmm.ops.survival import safe_log
+from pmhmm.ops.tails import log_complement
 
 # A difference of two tails must be this share of the larger, which must not have underflowed.
 _LEAST_SHARE, _LEAST_TAIL = -18.0, -600.0
@@ -139,7 +140,7 @@ def _difference(
     high = disconnected_grad(at(large, ~pt.isinf(large), 0.0))
     usable = (high > _LEAST_TAIL) & (pt.log(-pt.expm1(low - high)) > _LEAST_SHARE)
     low, high = at(small, usable & (low > high - 50), -np.inf), at(large, usable & (high < 0), 0.0)
-    return high + pt.log(-pt.expm1(low - high)), usable
+    return high + log_complement(low - high), usable
 
 
 def _of_a_cell(dist: Tensor, lower: Tensor, upper: Tensor, inner: Tensor) -> Tensor:

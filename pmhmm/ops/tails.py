@@ -84,20 +84,20 @@ def gamma_tail(shape: Tensor, rate: Tensor, x: Tensor) -> Tail:
     return Tail(pt.switch(x > 0, log, -np.inf), is_lower)
 
 
-def _log_complement(log: Tensor) -> Tensor:
-    """Return log(1 − p). The floor is far below rounding, and keeps second derivatives finite."""
-    return pt.log(-pt.expm1(pt.maximum(log, -100.0)))
+def log_complement(log: Tensor) -> Tensor:
+    """Return log(1 − p). A p far below rounding counts as 0, so second derivatives are finite."""
+    return pt.switch(log < -100, 0.0, pt.log(-pt.expm1(pt.maximum(log, -100.0))))
 
 
 def log_between(tail: Tail) -> Tensor:
     """Return the log probability of the n + 1 cells that n rising points on the last axis make."""
     small = pt.minimum(tail.log, -1e-300)
-    large = _log_complement(small)
+    large = log_complement(small)
     none, whole = pt.constant(np.array([-np.inf])), pt.constant(np.zeros(1))
     below = joined([none, pt.switch(tail.is_lower, small, large), whole])
     above = joined([whole, pt.switch(tail.is_lower, large, small), none])
     from_below = below[..., 1:] < above[..., :-1]
     outer = pt.switch(from_below, below[..., 1:], above[..., :-1])
     inner = pt.switch(from_below, below[..., :-1], above[..., 1:])
-    share = _log_complement(pt.switch(inner < outer, inner - outer, -1.0))
+    share = log_complement(pt.switch(inner < outer, inner - outer, -1.0))
     return pt.switch(inner >= outer, -np.inf, outer + share)

@@ -24,6 +24,11 @@ def count(a):
     return pm.Poisson.dist(LEVELS * (1 + a[2]))
 
 
+def censored(a, emission, lower, upper):
+    bounds = tuple(np.where(np.isnan(Y), end, np.nan) for end in (lower, upper))
+    return pmhmm.HMM.dist(matrix(a), emission.dist(LEVELS * a[2]), censored=bounds, steps=6)
+
+
 #: From three numbers in (0, 1).
 FAMILIES = {
     "HMM": lambda a: pmhmm.HMM.dist(matrix(a), count(a), steps=6),
@@ -34,6 +39,8 @@ FAMILIES = {
         pm.Poisson.dist(a[2] * np.arange(1, 4)),
     ),
     "zeros": lambda a: pmhmm.HMM.dist(matrix([a[0], 0.0]), count(a), init=matrix(a)[1], steps=6),
+    "at most": lambda a: censored(a, pm.Exponential, -np.inf, 1),
+    "at least": lambda a: censored(a, pm.Poisson, 1, np.inf),
     "lookup": lambda a: pmhmm.HMM.dist(
         pt.stack([matrix(a), matrix(a[::-1])])[np.arange(6) // 3], count(a)
     ),
