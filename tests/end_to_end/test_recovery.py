@@ -89,9 +89,8 @@ def test_small_sizes_bias_the_mean_stay_and_check_grid_leads_out_of_it():
     with pytest.warns(UserWarning, match="Refit"):
         biased, check = fit(5)
     with pytest.warns(UserWarning, match="check again"):  # that advice came from a biased fit
-        _, check = fit(check["suggested_sizes"].values)
-    mended, last = fit(check["suggested_sizes"].values)
-    assert last["ok"]
+        mended, second = fit(check["suggested_sizes"].values)
+    assert fit(second["suggested_sizes"].values)[1]["ok"]
     print(f"sizes 5: {biased:.1f}; sizes {check['suggested_sizes'].values}: {mended:.1f}")
     assert biased == pytest.approx(7.7, abs=0.5)
     assert mended == pytest.approx(20, abs=1)
