@@ -36,7 +36,7 @@ def check_grid(
     ----------
     idata : ArviZ result, posterior Dataset or dict
     tolerance : float, default 0.1
-        The largest error to accept. A grid's error is measured to within about half of it.
+        The largest error to accept. A smaller one also measures a grid's error more closely.
     draws : int, default 20
         How many draws to try, spread evenly.
 
