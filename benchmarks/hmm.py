@@ -73,11 +73,14 @@ def mixture_model(y, states):
     return model
 
 
-def dynamax_calls(y, states):
-    """The likelihood alone, with no priors or transforms: by autodiff, and by its smoother."""
+def dynamax_calls(log_densities, point):
+    """The likelihood alone, with no priors or transforms: by autodiff, and by its smoother.
 
-    def inputs(P, mu, sigma):
-        return stationary_by_solve(P, jnp), P, jax.scipy.stats.norm.logpdf(y[:, None], mu, sigma)
+    The point is P, and then the arguments of `log_densities`.
+    """
+
+    def inputs(P, *parameters):
+        return stationary_by_solve(P, jnp), P, log_densities(*parameters)
 
     def by_smoother(*parameters):
         (init, P, logs), pullback = jax.vjp(inputs, *parameters)
@@ -85,10 +88,10 @@ def dynamax_calls(y, states):
         weights = (fit.smoothed_probs[0] / init, fit.trans_probs / P, fit.smoothed_probs)
         return fit.marginal_loglik, pullback(weights)
 
-    by_autodiff = jax.value_and_grad(lambda *p: hmm_filter(*inputs(*p)).marginal_loglik, (0, 1, 2))
-    point = [
-        jnp.asarray(p) for p in (timing.sticky(states), 2.0 * np.arange(states), np.ones(states))
-    ]
+    point = [jnp.asarray(p) for p in point]
+    by_autodiff = jax.value_and_grad(
+        lambda *p: hmm_filter(*inputs(*p)).marginal_loglik, range(len(point))
+    )
     functions = {"dynamax, autodiff": by_autodiff, "dynamax, smoother": by_smoother}
     return {name: partial(finished, jax.jit(f), point) for name, f in functions.items()}
 
@@ -111,7 +114,9 @@ def compare(states):
         np.testing.assert_allclose(call()[0], calls["pmhmm"]()[0], rtol=1e-9)
     ours = models["pmhmm"]
     likelihood = ours.compile_logp(ours.observed_RVs)(ours.initial_point())
-    for name, call in dynamax_calls(y, states).items():
+    point = timing.sticky(states), 2.0 * np.arange(states), np.ones(states)
+    normal = partial(jax.scipy.stats.norm.logpdf, y[:, None])
+    for name, call in dynamax_calls(normal, point).items():
         np.testing.assert_allclose(call()[0], likelihood, rtol=1e-9)
         calls[name] = call
     calls["pm.Mixture, no chain"] = timing.gradient_call(mixture_model(y, states))

@@ -7,6 +7,7 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.traversal import ancestors, io_toposort
 
 from pmhmm.inputs.dists import is_logit_normal, without_checks
+from pmhmm.inputs.elliptical import elliptical_logp
 from pmhmm.ops.graphs.checks import with_parameter_checks
 from pmhmm.ops.graphs.layout import Tensor, substituted
 from pmhmm.ops.graphs.logarithm import positive_log1p
@@ -22,18 +23,6 @@ def _dirichlet_logp(a: Tensor, value: Tensor, size: int) -> Tensor:
     return check_parameters(
         pt.switch(possible & (abs(terms) < np.float64(1e280)), logp, -np.inf), a > 0, msg="a > 0"
     )
-
-
-def _mvnormal_logp(mu: Tensor, cov: Tensor, value: Tensor, size: int) -> Tensor:
-    """By forward substitution written out, where PyMC would call LAPACK for each row and state."""
-    root, scores = pt.linalg.cholesky(cov), []  # type: ignore[var-annotated]
-    for n in range(size):
-        rest = value[..., n] - mu[..., n] - sum(root[..., n, m] * z for m, z in enumerate(scores))
-        scores.append(rest * (1 / root[..., n, n]))
-    diagonal = pt.diagonal(root, axis1=-2, axis2=-1)
-    constant = pt.log(diagonal).sum(axis=-1) + size * np.log(2 * np.pi) / 2
-    logp = -0.5 * sum(z**2 for z in scores) - constant
-    return check_parameters(logp, pt.all(diagonal > 0, axis=-1), msg="posdef covariance")
 
 
 def _logit_of(p: Tensor) -> Tensor | None:
@@ -60,10 +49,8 @@ def guarded_logp(dist: Tensor, value: Tensor) -> Tensor:
     """`pm.logp`, except that a log of zero passes back a gradient of zero and not 0 / 0."""
     if isinstance(dist.owner.op, pm.Dirichlet) and (size := value.type.shape[-1] or 99) <= 16:
         return _dirichlet_logp(dist.owner.op.dist_params(dist.owner)[0], value, size)
-    if isinstance(dist.owner.op, pm.MvNormal):
-        mu, cov = dist.owner.op.dist_params(dist.owner)
-        if (size := value.type.shape[-1] or dist.type.shape[-1] or 99) <= 6:
-            return _mvnormal_logp(mu, cov, value, size)
+    if isinstance(dist.owner.op, pm.MvNormal | pm.MvStudentT):
+        return elliptical_logp(dist, value)
     if isinstance(dist.owner.op, pm.Bernoulli):
         (p,) = dist.owner.op.dist_params(dist.owner)
         if (logit := _logit_of(p)) is not None:

@@ -12,6 +12,8 @@ from pytensor.graph.basic import Apply
 from pmhmm.kernels.chains.structure import Structure, dimensions, general
 from pmhmm.kernels.recursions.decoding import sample_paths
 from pmhmm.kernels.recursions.simulation import simulate
+from pmhmm.ops import simplex  # noqa: F401  # its rewrite acts on `Likelihood`
+from pmhmm.ops.emissions import vectorised  # noqa: F401  # likewise
 from pmhmm.ops.base.kernel_op import KernelOp
 from pmhmm.ops.base.value_and_gradient import NO_WEIGHTS
 from pmhmm.ops.graphs.checks import Rule, require, with_parameter_checks
@@ -26,7 +28,7 @@ from pmhmm.ops.graphs.layout import (
     positions,
 )
 from pmhmm.ops.graphs.lookups import Lookup
-from pmhmm.ops.likelihood import Likelihood
+from pmhmm.ops.likelihood import likelihood
 
 
 class Panel(NamedTuple):
@@ -134,13 +136,18 @@ class Chain:
         message = "The emission needs one distribution for each step and series of the data."
         return require(flat, pt.eq(flat.shape[1], prod(shape)), message)
 
-    def logp(self, log_emission: Tensor, shape: Shape) -> Tensor:
-        """Return log p(y), shape (...), from log densities that broadcast to (K, ..., T)."""
+    def logp(self, log_emission: Tensor, shape: Shape, series: int = 1) -> Tensor:
+        """Return log p(y), shape (...), from log densities that broadcast to (K, ..., T).
+
+        The number of `series` that the data now have only chooses the kernel.
+        """
+        moves_by_row = (1, *self.table.type.shape)[-2] != 1
+        op = likelihood(self.structure, series if self.entries is None else 1, moves_by_row)
         densities = self.densities(guard_gradient(log_emission), shape)
-        by_series = Likelihood(self.structure)(densities, *self.panel(shape), NO_WEIGHTS)
+        by_series = op(densities, *self.panel(shape), NO_WEIGHTS)
         if self.shared and self.lookup:
             panel = self.as_written().panel(shape)
-            written = Likelihood(self.structure)(densities, *panel, NO_WEIGHTS)
+            written = op(densities, *panel, NO_WEIGHTS)
             by_series = self.lookup.shortcut(written, by_series)
         if self.entries is not None:
             late, owners, _ = self._pieces(shape)

@@ -5,9 +5,12 @@ from typing import Any, ClassVar
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
+from pmhmm.kernels.chains.dense import MOST_LANES, Dense, SmallDense
+from pmhmm.kernels.chains.large_dense import LargeDense
 from pmhmm.kernels.chains.normal_moves import Gaussian
-from pmhmm.kernels.chains.structure import is_logarithmic
+from pmhmm.kernels.chains.structure import Structure, is_logarithmic
 from pmhmm.kernels.recursions.likelihood import log_likelihood
+from pmhmm.kernels.recursions.side_by_side import LANES, log_likelihood_of_many
 from pmhmm.ops.base.kernel_op import KernelOp
 from pmhmm.ops.base.second_order import scale_of_logs
 from pmhmm.ops.base.value_and_gradient import GradientOp, ValueOp
@@ -46,3 +49,26 @@ class Likelihood(ValueOp, _Forward):
     """Each series' log-likelihood."""
 
     with_gradient = LikelihoodAndGradient
+
+
+class PanelLikelihoodAndGradient(LikelihoodAndGradient):
+    """The same by a kernel for many series of a plain HMM."""
+
+    kernel = log_likelihood_of_many
+
+
+class PanelLikelihood(Likelihood):
+    """Likewise."""
+
+    kernel = log_likelihood_of_many
+    with_gradient = PanelLikelihoodAndGradient
+
+
+def likelihood(structure: Structure, series: int, moves_by_row: bool) -> Likelihood:
+    """Return the fastest Op for about that many series. Any of them is right for all data."""
+    if moves_by_row:
+        return Likelihood(structure)
+    if isinstance(structure, Dense) and structure.states > MOST_LANES and not structure.in_logs:
+        return Likelihood(LargeDense(structure.states, structure.states))
+    is_many = isinstance(structure, SmallDense) and series >= LANES
+    return (PanelLikelihood if is_many else Likelihood)(structure)

@@ -5,6 +5,7 @@ Random draws are in `simulation`, and the steps after the data in `continuation`
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -18,7 +19,7 @@ from pmhmm.inputs.dists import is_distribution
 from pmhmm.inputs.observed import fill_gaps
 from pmhmm.inputs.series import first_rows
 from pmhmm.inputs.shapes import Argument, check_size
-from pmhmm.inputs.trial_values import KnownShape
+from pmhmm.inputs.trial_values import KnownShape, known
 from pmhmm.ops.chain import Chain
 from pmhmm.ops.graphs.checks import Rule, require
 from pmhmm.ops.graphs.layout import Shape, Tensor, lengths, substituted
@@ -227,4 +228,5 @@ class Parts:
     def logp(self, value: Tensor) -> Tensor:
         """Return log p(`value`), shape (...)."""
         chain, log_density, shape = self.chain_and_log_densities(value)
-        return chain.logp(log_density, shape)
+        counts = known((*shape[:-1], *lengths(chain.starts)))
+        return chain.logp(log_density, shape, prod(count or 1 for count in counts))

@@ -23,7 +23,7 @@ from pmhmm.limits import MARGINAL
 from pmhmm.ops.graphs.checks import Rule
 from pmhmm.ops.graphs.gradient_guard import guard_gradient
 from pmhmm.ops.graphs.layout import Tensor, broadcast, lengths
-from pmhmm.ops.graphs.transposition import last_axes_first
+from pmhmm.ops.emissions.transposition import last_axes_first
 
 
 class MarginalRV(HiddenStateRV):

@@ -24,7 +24,7 @@ from pmhmm.inputs.trial_values import known
 from pmhmm.intervals import log_interval, log_lower_tail
 from pmhmm.ops.graphs.checks import Rule, require
 from pmhmm.ops.graphs.layout import Shape, Tensor, broadcast, expanded, lengths
-from pmhmm.ops.graphs.transposition import last_axes_first
+from pmhmm.ops.emissions.transposition import conditions_alike, last_axes_first
 
 #: The lower and upper bounds of `censored`, or none.
 Bounds = tuple[Tensor, ...]
@@ -151,6 +151,7 @@ class Emission:
         if not self.listed:
             widened = [pt.expand_dims(value, ndim) for value in values]
             terms, rules = evaluated(function, self.components[0], widened, event_ndim)
+            rules = [rule._replace(holds=conditions_alike(rule.holds)) for rule in rules]
             return last_axes_first(terms, set(ancestors([*self.components, *values]))), rules
         pairs = [evaluated(function, each, values, event_ndim) for each in self.components]
         shape = broadcast(lengths(values[0])[:ndim], *(lengths(terms) for terms, _ in pairs))

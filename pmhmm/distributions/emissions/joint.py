@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pmhmm.distributions.emissions import many_channels
 from pmhmm.distributions.emissions.emission import Bounds, Emission, with_same_axes
 from pmhmm.distributions.emissions.log_probabilities import NEED_CDF
 from pmhmm.inputs.dists import check_unnamed, evaluated
 from pmhmm.inputs.errors import errors_named_after
-from pmhmm.inputs.observed import Piece, Support, columns_of
+from pmhmm.inputs.observed import Piece, Support, columns_of, fill_gaps
 from pmhmm.inputs.shapes import Argument
 from pmhmm.inputs.trial_values import known_shape
 from pmhmm.ops.graphs.checks import Rule
@@ -82,6 +83,16 @@ class Block(Emission):
         values = tuple(value[..., None, :] for value in values)
         terms, rules = evaluated(function, self.components[0], values, 0)
         return pt.moveaxis(terms, -2, 0), rules
+
+    def total_log_density(
+        self, value: Tensor, missing: Tensor, bounds: Bounds = ()
+    ) -> tuple[Tensor, list[Rule]]:
+        """Return the sum of `log_density` over the channels."""
+        terms, rules = self.log_density(value, missing, bounds)
+        if self.listed or bounds or not many_channels.suits(self.components[0]):
+            return terms.sum(axis=-1), rules
+        filled, gaps = fill_gaps(value, missing, self.support)
+        return many_channels.total_log_density(self.components[0], filled, gaps), rules
 
     def size(self, shape: Shape, states: Any) -> Shape:
         return (*super().size(shape, states), known_shape(self.components[0])[-1])
@@ -172,8 +183,9 @@ class JointEmission(Emission):
             self.each(), columns_of(value, missing, self.support), strict=True
         ):
             ends = tuple(map(piece.of, bounds)) if bounds and emission.has_cdf else ()
-            each.append((piece, emission.log_density(own, flags, ends)))
-        return _added(each)
+            total = emission.total_log_density if isinstance(emission, Block) else None
+            each.append((total or emission.log_density)(own, flags, ends))
+        return _sum_of(each)
 
     def along(self, path: Tensor, states: Any, typical: bool = False) -> Tensor:
         each = [e.along(path, states, typical).astype("float64") for _, e in self.each()]
@@ -185,8 +197,12 @@ class JointEmission(Emission):
 
 
 def _added(each: list[tuple[Piece, tuple[Tensor, list[Rule]]]]) -> tuple[Tensor, list[Rule]]:
-    terms = [logs.sum(axis=-1) if piece.is_block else logs for piece, (logs, _) in each]
-    return pt.add(*with_same_axes(*terms)), [rule for _, (_, rules) in each for rule in rules]
+    return _sum_of([(logs.sum(-1) if p.is_block else logs, rules) for p, (logs, rules) in each])
+
+
+def _sum_of(each: list[tuple[Tensor, list[Rule]]]) -> tuple[Tensor, list[Rule]]:
+    terms, rules = zip(*each, strict=True)
+    return pt.add(*with_same_axes(*terms)), [rule for own in rules for rule in own]
 
 
 def _columns(dist: Tensor, is_block: bool) -> int:

@@ -88,14 +88,19 @@ def _loaded(builder: Any, slot: Any) -> Any:
 
 def compiled_apart(helper: Function) -> Function:
     """Like `jit`, for a helper that is large or rarely needed, and is not called in a hot loop."""
+    return compiled_when_called(
+        helper, types.none if helper.__annotations__["return"] is None else None
+    )
+
+
+def compiled_when_called(helper: Function, returns: types.Type | None) -> Function:
+    """Like `compiled_apart`. Given the type that it `returns`, it waits for its first call."""
     name = f"{helper.__module__}.{helper.__name__}"
     _helpers[name] = helper
 
     def typed(typer: Any, *given: Any) -> Any:
         wanted = tuple(map(types.unliteral, given))
-        returned = types.none
-        if helper.__annotations__["return"] is not None:
-            returned = compiled(helper, wanted, False).nopython_signatures[0].return_type
+        returned = returns or compiled(helper, wanted, False).nopython_signatures[0].return_type
 
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             place = _emit_address(context, builder, pickle.dumps((name, wanted)))
