@@ -12,13 +12,16 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import Alloc, MakeVector
+from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Dot
 
 from pmhmm.ops.emissions.densities import LinearLogs, in_blocks
 from pmhmm.ops.graphs.layout import Tensor, lengths
 from pmhmm.ops.graphs.shortcuts import Shortcut
+
+# The steps by which PyMC makes one condition out of several.
+_GATHERING = (All, MakeVector, ScalarFromTensor, TensorFromScalar)
 
 
 def last_axes_first(tensor: Tensor, users: Collection[Variable], count: int = 1) -> Tensor:
@@ -45,9 +48,9 @@ def conditions_alike(holds: Tensor) -> Tensor:
 
 def _lifted_conditions(holds: Tensor) -> Tensor:
     node = holds.owner
-    if node is None or not isinstance(node.op, All | MakeVector):
+    if node is None or not isinstance(node.op, _GATHERING):
         return holds
-    if holds.ndim == 0 and (last := node.inputs[0].ndim - 1) > 0:
+    if isinstance(node.op, All) and holds.ndim == 0 and (last := node.inputs[0].ndim - 1) > 0:
         return pt.all(_rearranged(node.inputs[0], (last, *range(last)), ()))
     return node.op(*map(_lifted_conditions, node.inputs))
 

@@ -3,7 +3,7 @@
 Numba's own call the C library for one value at a time. With covariates that is most of a gradient.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import pytensor.tensor as pt
@@ -12,48 +12,26 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.raise_op import CheckAndRaise
-from pytensor.scalar.basic import UnaryScalarOp, same_out
 from pytensor.tensor.basic import Alloc, Join, Split
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
-from pmhmm._compat.pymc_internals import register_for_numba
 from pmhmm.kernels.numerics import elementary
-from pmhmm.kernels.runtime.compilation import SOURCE_DIGEST
+from pmhmm.ops.base.kernel_op import KernelOp
 from pmhmm.ops.graphs.layout import Tensor
 from pmhmm.ops.graphs.rewrites import on_first_use
 from pmhmm.ops.likelihood import Likelihood, LikelihoodAndGradient
 
-_NAMES = {getattr(pt, name): name for name in ("exp", "log", "log1p", "softplus", "sigmoid")}
+_FASTER = {getattr(pt, name): elementary.Function(n) for n, name in enumerate(elementary.NAMES)}
 _BY_ROW = (Elemwise, DimShuffle, Reshape, SpecifyShape, CheckAndRaise, Alloc, Join, Split)
-_FEW = 64  # values, for which the longer compilation is not repaid
+_FEW = 256  # rows, for which a loop of its own is not repaid
 
 
-class Vectorised(UnaryScalarOp):
-    """One of `kernels.numerics.elementary`. It is put in after differentiation, for Numba alone."""
+class Vectorised(KernelOp):
+    """It is put in after differentiation, for Numba alone. In a fused loop it would not vectorise."""
 
-    def __init__(self, function: str) -> None:
-        self.function, self.name = function, f"vectorised_{function}"
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Vectorised) and self.function == other.function
-
-    def __hash__(self) -> int:
-        return hash((Vectorised, self.function))
-
-    def output_types(self, types: Any) -> Any:
-        return same_out(*types)
-
-    def impl(self, x: float) -> float:
-        return getattr(pt, self.function).scalar_op.impl(x)
-
-    def c_code(self, *arguments: Any) -> str:  # PyTensor fuses only what has C code
-        return getattr(pt, self.function).scalar_op.c_code(*arguments)
-
-
-@register_for_numba(Vectorised)
-def _numba_function(op: Vectorised, **_: Any) -> tuple[Callable[..., Any], str]:
-    return getattr(elementary, op.function), f"{op.name}_{SOURCE_DIGEST}"
+    kernel = elementary.each_of
+    input_dtypes = ("float64",)
 
 
 def _is_long(variable: Any) -> bool:
@@ -77,9 +55,9 @@ def _steps_by_row(fgraph: FunctionGraph, ends: list[Tensor]) -> Iterator[Apply]:
 def _vectorise(fgraph: FunctionGraph, node: Apply) -> dict[Tensor, Tensor] | None:
     steps = set(_steps_by_row(fgraph, [*filter(_is_long, [node.inputs[0], node.outputs[1]])]))
     return {
-        step.outputs[0]: Elemwise(Vectorised(_NAMES[step.op]))(*step.inputs)
+        step.outputs[0]: Vectorised(_FASTER[step.op])(*step.inputs)
         for step in reversed(fgraph.toposort())
-        if step in steps and step.op in _NAMES and step.inputs[0].dtype == "float64"
+        if step in steps and step.op in _FASTER and step.inputs[0].dtype == "float64"
     } or None
 
 
