@@ -32,11 +32,12 @@ def _with_a_root_for_each_state(value: Tensor, mu: Tensor, root: Tensor) -> Tens
 
 
 def _squared_distance(value: Tensor, mu: Tensor, root: Tensor) -> Tensor:
-    if root.ndim == 2 and value.ndim > 1 and value.type.shape[-2] != 1:  # one state by itself
-        return _with_a_root_for_each_state(value[..., None, :], mu[..., None, :], root)[..., 0]
-    if value.ndim > 1 and value.type.shape[-2] == 1 and not _varies_by_row(root, 2):
-        ndim = max(mu.ndim, root.ndim - 1)
-        return _with_a_root_for_each_state(pt.atleast_Nd(value, n=ndim), mu, root)
+    if value.ndim > 1 and not _varies_by_row(root, 2):
+        value = pt.atleast_Nd(value, n=max(mu.ndim, root.ndim - 1))
+        if value.type.shape[-2] == 1:
+            return _with_a_root_for_each_state(value, mu, root)
+        if root.type.shape[-3:-2] in ((), (1,)):  # one state by itself
+            return _with_a_root_for_each_state(value[..., None, :], mu[..., None, :], root)[..., 0]
     if (size := value.type.shape[-1] or root.type.shape[-1] or 99) > _MOST_WRITTEN_OUT:
         return (pt.linalg.solve_triangular(root, value - mu, lower=True, b_ndim=1) ** 2).sum(-1)
     scores: list[Tensor] = []

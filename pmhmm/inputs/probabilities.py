@@ -110,7 +110,8 @@ def initial_distribution(value: Any, states: int | None, name: str = "init") -> 
 
 def probability_rule(tensor: Tensor, name: str) -> Rule:
     """The same checks, for run time."""
-    holds = pt.all(tensor >= 0) & pt.all(abs(tensor.sum(axis=-1) - 1) <= _TOLERANCE)
+    # Numba takes seconds to compile a bare sum. With `abs` it joins the loop of the first check.
+    holds = pt.all(tensor >= 0) & pt.all(abs(abs(tensor).sum(axis=-1) - 1) <= _TOLERANCE)
     if unless_logistic(holds, tensor) is not holds:
         holds = Shortcut(unless_logistic)(holds, tensor)
     return Rule(holds, f"{name} >= 0, and {name} sums to 1 along its last axis")

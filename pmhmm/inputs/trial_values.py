@@ -13,7 +13,7 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors, explicit_graph_inputs
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs, graph_inputs
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pmhmm._compat.versions import new_rng
@@ -70,6 +70,11 @@ def trial_values(tensor: Tensor, mode: Any = _AS_IT_IS) -> list[np.ndarray]:
 def is_fixed(tensor: Tensor) -> bool:
     """Whether no random variable goes into it."""
     return not any(v.owner and isinstance(v.owner.op, RNGConsumerOp) for v in ancestors([tensor]))
+
+
+def is_constant(tensor: Tensor) -> bool:
+    """Whether not even `pm.set_data` can change it."""
+    return all(isinstance(root, Constant) for root in graph_inputs([tensor]))
 
 
 def current_value(tensor: Tensor) -> np.ndarray:

@@ -13,9 +13,9 @@ from pmhmm.kernels.chains.structure import Structure, dimensions, general
 from pmhmm.kernels.recursions.decoding import sample_paths
 from pmhmm.kernels.recursions.simulation import simulate
 from pmhmm.ops import simplex  # noqa: F401  # its rewrite acts on `Likelihood`
-from pmhmm.ops.emissions import vectorised  # noqa: F401  # likewise
 from pmhmm.ops.base.kernel_op import KernelOp
 from pmhmm.ops.base.value_and_gradient import NO_WEIGHTS
+from pmhmm.ops.emissions import vectorised  # noqa: F401  # likewise
 from pmhmm.ops.graphs.checks import Rule, require, with_parameter_checks
 from pmhmm.ops.graphs.gradient_guard import guard_gradient
 from pmhmm.ops.graphs.layout import (

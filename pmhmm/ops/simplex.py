@@ -89,6 +89,7 @@ def _free_numbers(chances: Variable) -> Tensor | None:
 def _replacements(fgraph: FunctionGraph, free: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     shape, jacobian = (*lengths(free)[:-1], lengths(free)[-1] + 1), transform.log_jac_det(free)
     chances, logs = (x.reshape(shape) for x in Simplex()(flatten_leading(free, 1)))
+    states = pt.cast(shape[-1], "float64")
     # The last first, so that a log is replaced before its argument. The prior has its own copy.
     for node in reversed(fgraph.toposort()):
         if node.op == pt.log and _free_numbers(node.inputs[0]) is free:
@@ -96,7 +97,8 @@ def _replacements(fgraph: FunctionGraph, free: Tensor) -> Iterator[tuple[Tensor,
         elif node.op == pt.true_div and _free_numbers(node.outputs[0]) is free:
             yield node.outputs[0], chances
         elif isinstance(node.op, Sum) and equal_computations(node.outputs, [jacobian]):
-            yield node.outputs[0], logs.sum(axis=-1) + pt.log(pt.cast(shape[-1], "float64"))
+            # As a sum of terms, it is fused into the prior's loop.
+            yield node.outputs[0], (logs + pt.log(states) / states).sum(axis=-1)
 
 
 @node_rewriter([Likelihood])

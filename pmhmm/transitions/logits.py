@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from pmhmm.inputs.errors import errors_named_after
 from pmhmm.inputs.probabilities import as_floats
 from pmhmm.inputs.trial_values import known_shape
+from pmhmm.ops.emissions.transposition import last_axes_first
 from pmhmm.ops.graphs.checks import Rule, with_parameter_checks
 from pmhmm.ops.graphs.layout import Tensor, lengths
-from pmhmm.ops.emissions.transposition import last_axes_first
 from pmhmm.ops.logistic import LogisticRows
 from pmhmm.transitions.arguments import entry_rule
 

@@ -49,6 +49,22 @@ def test_a_panel_with_covariates_and_gaps(long_format):
     assert_jax_agrees(panel)
 
 
+def test_emissions_with_kernels_of_their_own():
+    rng = np.random.default_rng(0)
+    y, x = rng.poisson(3, (9, 4, 7)).astype(float), rng.normal(size=(4, 3))
+    y[0, 1, 0] = y[2, 2, 3] = np.nan
+    with pm.Model() as channels:
+        a, P = pm.Normal("a", rng.normal(size=(2, 2))), pm.Dirichlet("P", 1 + np.eye(2))
+        each = [
+            pmhmm.Joint(pm.Poisson.dist(pt.exp(a))),
+            pmhmm.Joint(pm.Normal.dist(a, pt.exp(a.T))),
+            pm.MvNormal.dist(a, np.eye(2) + a @ a.T),
+            pm.Poisson.dist(pt.exp(x @ pm.Normal("slopes", shape=(3, 2)))),
+        ]
+        pmhmm.HMM("y", P, pmhmm.Joint(each), observed=y)
+    assert_jax_agrees(channels)
+
+
 def test_the_case_that_rescaling_gets_wrong():
     y, means, P, init = reference.rescaling_trap()
     E, matrix = pt.matrix(shape=(65, 2)), pt.matrix(shape=(2, 2))

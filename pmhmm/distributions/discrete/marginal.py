@@ -20,10 +20,10 @@ from pmhmm.inputs.series import first_rows, read_series
 from pmhmm.inputs.shapes import check_size
 from pmhmm.inputs.trial_values import known, known_shape
 from pmhmm.limits import MARGINAL
+from pmhmm.ops.emissions.transposition import last_axes_first
 from pmhmm.ops.graphs.checks import Rule
 from pmhmm.ops.graphs.gradient_guard import guard_gradient
 from pmhmm.ops.graphs.layout import Tensor, broadcast, lengths
-from pmhmm.ops.emissions.transposition import last_axes_first
 
 
 class MarginalRV(HiddenStateRV):

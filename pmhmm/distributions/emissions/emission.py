@@ -22,9 +22,17 @@ from pmhmm.inputs.observed import Support, cell_gaps, fill_gaps
 from pmhmm.inputs.shapes import Argument
 from pmhmm.inputs.trial_values import known
 from pmhmm.intervals import log_interval, log_lower_tail
-from pmhmm.ops.graphs.checks import Rule, require
-from pmhmm.ops.graphs.layout import Shape, Tensor, broadcast, expanded, lengths
 from pmhmm.ops.emissions.transposition import conditions_alike, last_axes_first
+from pmhmm.ops.graphs.checks import Rule, require
+from pmhmm.ops.graphs.layout import (
+    Shape,
+    Tensor,
+    broadcast,
+    expanded,
+    flatten_leading,
+    lengths,
+    static,
+)
 
 #: The lower and upper bounds of `censored`, or none.
 Bounds = tuple[Tensor, ...]
@@ -228,6 +236,18 @@ class Emission:
         value = pt.constant(observation.reshape((1,) * max(ndim, 1) + observation.shape))
         return self.by_state(pm.logp, value)[0]
 
+    def _of_seen_cells(self, filled: Tensor, is_gap: Tensor) -> tuple[Tensor, list[Rule]]:
+        """A row with some cells missing needs its own factorisation, which the others are spared."""
+        is_shared = all(n == 1 for each in self.arguments(None) for n in static(each.outer))
+        rows = partial_vectors.partial_rows(is_gap)
+        if rows is None or not (len(rows) and is_shared and is_gap.type.shape == filled.type.shape):
+            return self.by_state(partial_vectors.log_marginal, filled, ~is_gap)
+        own = (flatten_leading(cells, 1)[rows] for cells in (filled, ~is_gap))
+        partial, rules = self.by_state(partial_vectors.log_marginal, *own)
+        whole = self._scored(filled)[0]
+        flat = whole.reshape((lengths(whole)[0], -1))
+        return flat[:, rows].set(partial.reshape((-1, len(rows)))).reshape(lengths(whole)), rules
+
     def log_density(
         self, value: Tensor, missing: Tensor, bounds: Bounds = ()
     ) -> tuple[Tensor, list[Rule]]:
@@ -238,7 +258,7 @@ class Emission:
         elif partial_vectors.may_be_partial(
             cells := cell_gaps(value, missing, self.support), missing
         ):
-            terms, rules = self.by_state(partial_vectors.log_marginal, filled, ~cells)
+            terms, rules = self._of_seen_cells(filled, cells)
         else:
             message = "An observation is partly missing, and none was when the model was compiled."
             terms, rules = self._scored(require(filled, gaps | ~cells.any(axis=-1), message))

@@ -12,12 +12,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import binomln, factln
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import graph_inputs
 
+from pmhmm.distributions.emissions.partial_vectors import partial_rows
 from pmhmm.inputs.dists import parameters_of, without_checks
 from pmhmm.inputs.log_densities import guarded_logp
-from pmhmm.inputs.trial_values import trial_values
 from pmhmm.kernels.densities.exponential_family import IMPOSSIBLE
 from pmhmm.ops.emissions.densities import LinearLogs, NormalLogs, in_blocks
 from pmhmm.ops.graphs.gradient_guard import guard_gradient
@@ -96,17 +94,11 @@ def suits(dist: Tensor) -> bool:
     return all(size == 1 for size in (*trials, *(n for shape in shapes for n in shape[:-2])))
 
 
-def _has_gaps_within_rows(gaps: Tensor) -> bool:
-    can_change = not all(isinstance(root, Constant) for root in graph_inputs([gaps]))
-    trials = [] if can_change else trial_values(gaps)
-    return not trials or bool((trials[0].any(axis=-1) != trials[0].all(axis=-1)).any())
-
-
 def _linear(form: _Form, gaps: Tensor, shape: tuple[Tensor, Tensor]) -> Tensor:
     products = [(pt.switch(gaps, 0, x), _prepared(natural, shape)) for x, natural in form.products]
     if form.of_parameters is not None:
         is_seen, constants = (~gaps).astype("float64"), _prepared(form.of_parameters, shape)
-        if not _has_gaps_within_rows(gaps):
+        if (partial := partial_rows(gaps)) is not None and len(partial) == 0:
             is_seen, constants = is_seen[:, :1], constants.sum(axis=1, keepdims=True)
         products.append((is_seen, constants))
     statistics, natural = (pt.concatenate(each, axis=1) for each in zip(*products, strict=True))

@@ -7,11 +7,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import graph_inputs
 
 from pmhmm.inputs.dists import parameters_of
-from pmhmm.inputs.trial_values import trial_values
+from pmhmm.inputs.trial_values import is_constant, trial_values
 from pmhmm.ops.graphs.layout import Shape, Tensor, lengths
 
 _MOST_WRITTEN_OUT = 5  # cells; above that LAPACK is called for each row and state
@@ -24,10 +22,19 @@ def has_marginals(dist: Tensor) -> bool:
 
 def may_be_partial(cells: Tensor, missing: Tensor) -> bool:
     """Whether a row has, or could come to have, some of those gaps and not all."""
-    is_fixed = all(isinstance(root, Constant) for root in graph_inputs([missing]))
-    if missing.type.shape[-1] != 1 and not is_fixed:
+    if missing.type.shape[-1] != 1 and not is_constant(missing):
         return True
-    return not (trials := trial_values(cells)) or (trials[0].any(-1) != trials[0].all(-1)).any()
+    return not (trials := trial_values(cells)) or bool(_is_partial(trials[0]).any())
+
+
+def _is_partial(cells: np.ndarray) -> np.ndarray:
+    return cells.any(axis=-1) != cells.all(axis=-1)
+
+
+def partial_rows(cells: Tensor) -> np.ndarray | None:
+    """Number the rows that have some of those gaps and not all, unless the gaps can change."""
+    trials = trial_values(cells) if is_constant(cells) else []
+    return np.flatnonzero(_is_partial(trials[0])) if trials else None
 
 
 def _masked(cov: Tensor, is_seen: Tensor) -> Tensor:

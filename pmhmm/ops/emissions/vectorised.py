@@ -28,7 +28,7 @@ _FEW = 256  # rows, for which a loop of its own is not repaid
 
 
 class Vectorised(KernelOp):
-    """It is put in after differentiation, for Numba alone. In a fused loop it would not vectorise."""
+    """It is put in after differentiation, for Numba alone. A fused loop would not vectorise it."""
 
     kernel = elementary.each_of
     input_dtypes = ("float64",)
