@@ -1,28 +1,39 @@
-"""Effective samples per second for SV0 on the S&P 500, beside sampling the latent states."""
+"""Effective samples per CPU second on the S&P 500, beside samplers of the latent states.
 
-import time
+R's stochvol takes part if `Rscript` can load it, and the model of Stan's manual if cmdstanpy finds
+a CmdStan. All have the same priors. Warm-up is counted, and compiling is not.
+"""
+
+import argparse
+import io
+import logging
+import os
+import shutil
+import subprocess
+import tempfile
+from functools import partial
+from pathlib import Path
 
 import arviz as az
+import cmdstanpy
 import numpy as np
 import nutpie
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import timing
+import xarray as xr
 
 import pmhmm
 
-NAMES, SEEDS = ["phi", "sigma", "beta"], (1, 2, 3)
+PEERS = Path(__file__).with_name("peers")
+MODELS = {"basic": (), "Student t": ("nu",), "leverage": ("rho",), "both": ("nu", "rho")}
+CHAINS, DRAWS = 2, 1000
 
 
-def on_a_grid(y, phi, sigma, beta):
-    pmhmm.StochasticVolatility("y", phi, sigma, beta, observed=y)
-
-
-def centred(y, phi, sigma, beta):
-    first = pm.Normal.dist(0, sigma / pt.sqrt(1 - phi**2))
-    g = pm.AR("g", phi[None], sigma, init_dist=first, shape=len(y))
-    pm.Normal("y", 0, beta * pt.exp(g / 2), observed=y)
+def on_a_grid(y, phi, sigma, beta, **options):
+    pmhmm.StochasticVolatility("y", phi, sigma, beta, observed=y, **options)
 
 
 def non_centred(y, phi, sigma, beta):
@@ -34,43 +45,104 @@ def non_centred(y, phi, sigma, beta):
     pm.Normal("y", 0, beta * pt.exp(pt.concatenate([first[None], rest]) / 2), observed=y)
 
 
-def build(likelihood, y):
+def cpu_seconds():
+    return sum(os.times()[:4])  # with the child processes
+
+
+# Each sampler takes a seed, and returns its draws as (chain, draw) arrays and its CPU seconds.
+
+
+def with_nutpie(likelihood, y, extras):
+    priors = {
+        "nu": lambda: 2 + pm.Exponential("nu_above_2", 0.1),
+        "rho": lambda: 2 * pm.Beta("rho_share", 4, 4) - 1,
+    }
     with pm.Model() as model:
-        phi, sigma = pm.Beta("phi", 20, 1.5), pm.HalfNormal("sigma", 0.5)
-        likelihood(y, phi, sigma, pm.LogNormal("beta", 0, 1))
-    return model
+        phi = pm.Deterministic("phi", 2 * pm.Beta("phi_share", 20, 1.5) - 1)
+        sigma, beta = pm.HalfNormal("sigma", 0.5), pm.LogNormal("beta", 0, 1)
+        options = {name: pm.Deterministic(name, priors[name]()) for name in extras}
+        likelihood(y, phi, sigma, beta, **options)
+    names = ["phi", "sigma", "beta", *extras]
+    compiled = nutpie.compile_pymc_model(model, var_names=names)
+    sample = partial(nutpie.sample, compiled, chains=CHAINS, progress_bar=False)
+    sample(draws=1, tune=30, seed=0)  # for whatever is compiled when it is first needed
+
+    def run(seed):
+        start = cpu_seconds()
+        posterior = sample(draws=DRAWS, tune=DRAWS, seed=seed).posterior
+        return {name: posterior[name].values for name in names}, cpu_seconds() - start
+
+    return run
 
 
-def sample(compiled, seed):
-    """Return the least bulk ESS per second, warm-up included and compiling not, and a summary."""
-    start = time.perf_counter()
-    idata = nutpie.sample(compiled, chains=2, draws=1000, tune=1000, seed=seed, progress_bar=False)
-    seconds, draws = time.perf_counter() - start, idata.posterior.to_dataset()[NAMES]
-    ess, errors = float(az.ess(draws).to_dataarray().min()), az.mcse(draws).to_dataarray().values
-    means, diverged = draws.mean().to_dataarray().values, int(idata.sample_stats["diverging"].sum())
-    print(f"    {seconds:.1f} s, ESS {ess:.0f}, {diverged} divergent, means {means.round(4)}")
-    return ess / seconds, means, errors
+def with_stan(y, folder):
+    program = shutil.copy(PEERS / "latent_volatility.stan", folder)
+    model = cmdstanpy.CmdStanModel(stan_file=program, stanc_options={"O1": True})
+
+    def run(seed):
+        start, sizes = cpu_seconds(), {"iter_warmup": DRAWS, "iter_sampling": DRAWS}
+        fit = model.sample({"T": len(y), "y": y}, CHAINS, seed=seed, show_progress=False, **sizes)
+        seconds = cpu_seconds() - start
+        names = ("phi", "sigma", "beta")
+        return {name: fit.stan_variable(name).reshape(CHAINS, -1) for name in names}, seconds
+
+    return run
+
+
+def with_stochvol(y, extras):
+    def run(seed):
+        command = ["Rscript", PEERS / "stochvol.R", str(seed), *extras]
+        given = "\n".join(map(repr, y.tolist()))
+        table = pd.read_csv(io.StringIO(subprocess.check_output(command, input=given, text=True)))
+        seconds, table["beta"] = table.pop("seconds")[0], np.exp(table.pop("mu") / 2)
+        return {name: table[name].values[None] for name in ("phi", "sigma", "beta", *extras)}, seconds
+
+    return run
+
+
+def has_stochvol():
+    command = ["Rscript", "-e", "library(stochvol)"]
+    return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+
+
+def has_cmdstan():
+    try:
+        return bool(cmdstanpy.cmdstan_path())
+    except ValueError:
+        return False
+
+
+def compare(title, samplers, seeds):
+    """Print the median over seeds of the least bulk effective sample size for each CPU second."""
+    rates, means = ({name: [] for name in samplers} for _ in range(2))
+    for seed in range(1, seeds + 1):
+        for name, run in samplers.items():
+            found, seconds = run(seed)
+            draws = xr.Dataset({key: (("chain", "draw"), x) for key, x in found.items()})
+            rates[name].append(float(az.ess(draws).to_dataarray().min()) / seconds)
+            means[name].append(draws.mean().to_dataarray().values)
+    print(f"{title}; the means are of {', '.join(found)}")
+    for name, own in rates.items():
+        rate, ratio = np.median(own), np.median(rates["pmhmm"]) / np.median(own)
+        spread = f"({min(own):.1f} to {max(own):.1f})"
+        print(f"  {name:<14}{rate:>7.1f} {spread:<16}{ratio:>7.1f} x", np.mean(means[name], 0).round(3))
+    print(flush=True)
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3)
+    seeds, y = parser.parse_args().seeds, pmhmm.datasets.sp500().to_numpy()
+    logging.getLogger("cmdstanpy").disabled = True
     timing.describe_machine()
-    y = pmhmm.datasets.sp500().to_numpy()
-    forms = {"pmhmm": on_a_grid, "latent, non-centred": non_centred, "latent, centred": centred}
-    runs = {name: [] for name in forms}
-    compiled = {
-        name: nutpie.compile_pymc_model(build(form, y), var_names=NAMES)
-        for name, form in forms.items()
-    }
-    for seed in SEEDS:
-        for name in forms:
-            print(f"  {name}, seed {seed}")
-            runs[name].append(sample(compiled[name], seed))
-    rates, means, errors = (
-        {name: np.array([run[n] for run in runs[name]]) for name in forms} for n in range(3)
-    )
-    for name in forms:
-        rate, mean = np.median(rates[name]), means[name].mean(axis=0)
-        error = np.sqrt((errors[name] ** 2 + errors["pmhmm"] ** 2).sum(axis=0)) / len(SEEDS)
-        apart = np.abs((mean - means["pmhmm"].mean(axis=0)) / error).max()
-        ratio = np.median(rates["pmhmm"]) / rate
-        print(f"{name:<22}{rate:>7.1f} ESS/s{ratio:>7.1f} x  means {mean.round(4)}, {apart:.1f} se")
+    print(f"stochvol found: {bool(has_stochvol())}; CmdStan found: {has_cmdstan()}\n")
+    with tempfile.TemporaryDirectory() as folder:
+        for title, extras in MODELS.items():
+            samplers = {"pmhmm": with_nutpie(on_a_grid, y, extras)}
+            if has_stochvol():
+                samplers["stochvol"] = with_stochvol(y, extras)
+            if has_cmdstan() and not extras:
+                samplers["Stan, latent"] = with_stan(y, folder)
+            if not extras:
+                samplers["PyMC, latent"] = with_nutpie(non_centred, y, extras)
+            compare(title, samplers, seeds)

@@ -66,7 +66,7 @@ class NormalLogs(_ByStateAndRow):
     def definition(self, *inputs: Tensor) -> list[Tensor]:
         (means, slopes, peaks), (values, common) = (x[..., None] for x in inputs[:3]), inputs[3:]
         y = _out_of_blocks(values, lengths(means)[1], lengths(common)[0])
-        scores = pt.switch(pt.isnan(y), 0, y - means) * slopes
+        scores = (pt.switch(pt.isnan(y), 0, y) - means) * slopes
         return [pt.switch(pt.isnan(y), 0, peaks - scores**2).sum(axis=1) + common]
 
 
