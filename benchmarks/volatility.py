@@ -95,7 +95,9 @@ def with_stochvol(y, extras):
         given = "\n".join(map(repr, y.tolist()))
         table = pd.read_csv(io.StringIO(subprocess.check_output(command, input=given, text=True)))
         seconds, table["beta"] = table.pop("seconds")[0], np.exp(table.pop("mu") / 2)
-        return {name: table[name].values[None] for name in ("phi", "sigma", "beta", *extras)}, seconds
+        return {
+            name: table[name].values[None] for name in ("phi", "sigma", "beta", *extras)
+        }, seconds
 
     return run
 
@@ -125,7 +127,10 @@ def compare(title, samplers, seeds):
     for name, own in rates.items():
         rate, ratio = np.median(own), np.median(rates["pmhmm"]) / np.median(own)
         spread = f"({min(own):.1f} to {max(own):.1f})"
-        print(f"  {name:<14}{rate:>7.1f} {spread:<16}{ratio:>7.1f} x", np.mean(means[name], 0).round(3))
+        print(
+            f"  {name:<14}{rate:>7.1f} {spread:<16}{ratio:>7.1f} x",
+            np.mean(means[name], 0).round(3),
+        )
     print(flush=True)
 
 

@@ -16,6 +16,7 @@ from pmhmm.ops import simplex  # noqa: F401  # its rewrite acts on `Likelihood`
 from pmhmm.ops.base.kernel_op import KernelOp
 from pmhmm.ops.base.value_and_gradient import NO_WEIGHTS
 from pmhmm.ops.emissions import vectorised  # noqa: F401  # likewise
+from pmhmm.ops.emissions.flattening import series_end_to_end
 from pmhmm.ops.graphs.checks import Rule, require, with_parameter_checks
 from pmhmm.ops.graphs.gradient_guard import guard_gradient
 from pmhmm.ops.graphs.layout import (
@@ -131,8 +132,7 @@ class Chain:
     def densities(self, log_emission: Tensor, shape: Shape) -> Tensor:
         """Lay log densities that broadcast to (K, ..., T) out as (K, R)."""
         states = dimensions(self.structure)[0] or lengths(self.init)[-1]
-        full = expanded(log_emission, (states, *shape))
-        flat = full.reshape((lengths(full)[0], -1))
+        flat = series_end_to_end(expanded(log_emission, (states, *shape)))
         message = "The emission needs one distribution for each step and series of the data."
         return require(flat, pt.eq(flat.shape[1], prod(shape)), message)
 

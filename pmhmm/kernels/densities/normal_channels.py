@@ -50,9 +50,9 @@ def normal_logs(
 def _moments(y: Pointer, mean: float, weights: Pointer) -> tuple[float, float, float]:
     total = first = second = 0.0
     for t in range(ROWS):
-        is_seen, weight = y[t] == y[t], weights[t]
-        offset = y[t] - mean if is_seen & (weight != 0.0) else 0.0
-        total += weight if is_seen else 0.0
+        weight = weights[t] if y[t] == y[t] else 0.0
+        offset = y[t] - mean if weight != 0.0 else 0.0
+        total += weight
         first += weight * offset
         second += weight * offset * offset
     return total, first, second

@@ -13,6 +13,7 @@ from numba import types
 from pmhmm.kernels.chains import structure as seam
 from pmhmm.kernels.chains.dense import SmallDense
 from pmhmm.kernels.numerics.exponential import fast_exp
+from pmhmm.kernels.numerics.transposition import transpose
 from pmhmm.kernels.recursions.likelihood import LikelihoodResult, log_likelihood
 from pmhmm.kernels.recursions.panel import check_panel, locate
 from pmhmm.kernels.runtime.allocator import keep_freed_arrays
@@ -20,6 +21,7 @@ from pmhmm.kernels.runtime.arrays import Floats, Integers, aligned, fill
 from pmhmm.kernels.runtime.compilation import inlined, jit
 from pmhmm.kernels.runtime.linking import compiled_when_called
 from pmhmm.kernels.runtime.pointers import Pointer, address, shifted
+from pmhmm.kernels.runtime.registers import load_first, store_first
 from pmhmm.kernels.runtime.simd import EIGHT, filled, load, store
 
 LANES = len(EIGHT)
@@ -38,7 +40,7 @@ class _Group(NamedTuple):
     P: Pointer  # (K, K)
     by_P: Pointer  # (K, K)
     density: Pointer  # (K, T) over each row's largest, and later the smoothed probabilities
-    filtered: Pointer  # (T, K)
+    filtered: Pointer  # (T, K); before and after the passes, `density` with the lane first
     peak: Pointer  # (T,)
     scale: Pointer  # (T,) what `filtered` was multiplied by, at the steps where it may have been
     ending: Pointer  # (T,) at a series' last step its weight over the total, and elsewhere 0
@@ -67,8 +69,22 @@ def _longest_first(which: Integers, starts: Integers, rows: int, longest: int) -
 
 
 @inlined
-def _to_densities(group: _Group, states: int, steps: int) -> None:
-    count, peak = steps * LANES, group.peak
+def _copy_in(values: Pointer, count: int, length: int, out: Pointer) -> None:
+    """Pad them with zeros to that length, and up to seven places further."""
+    for t in range(0, length, LANES):
+        store(shifted(out, t), load_first(shifted(values, t), count - t))
+
+
+@inlined
+def _copy_out(values: Pointer, count: int, out: Pointer) -> None:
+    for first in range(0, count, LANES):
+        t = max(min(first, count - LANES), 0)
+        store_first(shifted(out, t), load(shifted(values, t), EIGHT), count)
+
+
+@inlined
+def _to_densities(chain: SmallDense, group: _Group, steps: int) -> None:
+    states, count, peak = len(chain.lanes), steps * LANES, group.peak
     for n in range(count):
         largest = group.density[n]
         for k in range(1, states):
@@ -82,9 +98,9 @@ def _to_densities(group: _Group, states: int, steps: int) -> None:
 
 
 @inlined
-def _forward(group: _Group, states: int, steps: int) -> None:
+def _forward(chain: SmallDense, group: _Group, steps: int) -> None:
     """Go on from `current`, and leave in `peak` the log of all that has been divided out so far."""
-    divided = filled(0.0, EIGHT)
+    states, divided = len(chain.lanes), filled(0.0, EIGHT)
     for t in range(steps):
         now, total = _at(group.filtered, t * states), filled(0.0, EIGHT)
         for j in range(states):
@@ -113,8 +129,9 @@ def _forward(group: _Group, states: int, steps: int) -> None:
 
 
 @inlined
-def _backward(group: _Group, states: int, steps: int) -> None:
+def _backward(chain: SmallDense, group: _Group, steps: int) -> None:
     """Leave the smoothed probabilities in `density`, and the gradient for `init` in `ahead`."""
+    states = len(chain.lanes)
     fill(group.current, 0.0, states * LANES)
     for t in range(steps - 1, -1, -1):
         now, ending = _at(group.filtered, t * states), load(_at(group.ending, t), EIGHT)
@@ -177,7 +194,7 @@ def log_likelihood_of_many(
     )
     for first in range(0, count, LANES):
         steps, used = locate(order[first], which, starts, rows).steps, min(LANES, count - first)
-        group = _room(address(room), states, steps)
+        group, size = _room(address(room), states, steps), states * steps
         is_new = first == 0 or len(table) > 1
         for lane in range(LANES):  # a lane that is left over repeats the last series
             series = locate(order[first + min(lane, used - 1)], which, starts, rows)
@@ -187,9 +204,12 @@ def log_likelihood_of_many(
             for k in range(states):
                 group.current[k * LANES + lane] = init[series.number, k]
                 logs = shifted(address(log_emission), k * rows + series.first)
-                _into_lane(logs, series.steps, steps, shifted(_at(group.density, k * steps), lane))
-        _to_densities(group, states, steps)
-        _forward(group, states, steps)
+                _copy_in(
+                    logs, series.steps, steps, shifted(group.filtered, lane * size + k * steps)
+                )
+        transpose(group.filtered, LANES, size, size, group.density, LANES)
+        _to_densities(chain, group, steps)
+        _forward(chain, group, steps)
 
         fill(group.ending, 0.0, steps * LANES)
         for lane in range(used):
@@ -205,7 +225,8 @@ def log_likelihood_of_many(
         if len(weights) == 0:
             continue
 
-        _backward(group, states, steps)
+        _backward(chain, group, steps)
+        transpose(group.density, size, LANES, LANES, group.filtered, size)
         for lane in range(used if len(table) > 1 else LANES * (first + LANES >= count)):
             move = which[order[first + min(lane, used - 1)]]
             for place in range(width):
@@ -215,20 +236,6 @@ def log_likelihood_of_many(
             for k in range(states):
                 found.init_gradient[series.number, k] = group.ahead[k * LANES + lane]
                 out = shifted(address(found.smoothed), k * rows + series.first)
-                _out_of_lane(shifted(_at(group.density, k * steps), lane), series.steps, out)
+                own = shifted(group.filtered, lane * size + k * steps)
+                _copy_out(own, series.steps, out)
     return found
-
-
-@inlined
-def _into_lane(values: Pointer, count: int, steps: int, lane: Pointer) -> None:
-    """Pad them to `steps` with zeros."""
-    for t in range(count):
-        lane[t * LANES] = values[t]
-    for t in range(count, steps):
-        lane[t * LANES] = 0.0
-
-
-@inlined
-def _out_of_lane(lane: Pointer, count: int, out: Pointer) -> None:
-    for t in range(count):
-        out[t] = lane[t * LANES]

@@ -1,10 +1,11 @@
 """The width of this processor's SIMD registers, and access to the last, partly filled one."""
 
+from contextlib import suppress
 from typing import Any
 
 import llvmlite.binding
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.extending import intrinsic
 
 from pmhmm._compat.numba_internals import get_or_insert_function, pack_struct
@@ -15,10 +16,11 @@ _ALIGNMENT = ir.IntType(32)(8)
 
 
 def _width() -> int:
-    try:
-        return 8 if llvmlite.binding.get_host_cpu_features().get("avx512f") else 4
-    except RuntimeError:  # LLVM cannot tell on every platform
-        return 4
+    features = config.CPU_FEATURES  # set only if the user has Numba compile for another processor
+    if features is None:
+        with suppress(RuntimeError):  # LLVM cannot tell on every platform
+            features = llvmlite.binding.get_host_cpu_features().flatten()
+    return 8 if "+avx512f" in (features or "") else 4
 
 
 #: The `lanes` of one register. Numba's cache is kept apart for each kind of processor.
@@ -62,7 +64,13 @@ def store_first(typer: Any, pointer: Any, values: Any, count: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vectors, places = values.split(builder, args[1]), values.places(builder, args[0])
         for vector, place, piece in zip(vectors, places, values.pieces, strict=True):
-            mask = _is_before(builder, piece, args[2])
-            _masked(builder, "store", vector.type, ir.VoidType(), vector, place, _ALIGNMENT, mask)
+            # Without AVX-512 a masked store can cost twenty plain ones.
+            first, end = args[2].type(piece.start), args[2].type(piece.stop)
+            with builder.if_else(builder.icmp_signed(">=", args[2], end)) as (whole, part):
+                with whole:
+                    builder.store(vector, place, align=8)
+                with part, builder.if_then(builder.icmp_signed(">", args[2], first)):
+                    given = vector, place, _ALIGNMENT, _is_before(builder, piece, args[2])
+                    _masked(builder, "store", vector.type, ir.VoidType(), *given)
 
     return types.void(POINTER, values, types.intp), emit
