@@ -1,9 +1,8 @@
-"""Time and memory against T, and the time to start, beside `pm.Mixture`. Simulated data."""
+"""Time and memory against T, beside `pm.Mixture`. Simulated data."""
 
 import resource
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pymc as pm
@@ -25,19 +24,16 @@ def build(kind, steps):
     return model
 
 
-def start_up(kind, steps):
-    start = time.perf_counter()
+def peak_memory(kind, steps):
     call = timing.gradient_call(build(kind, steps))
-    call()
-    ready = time.perf_counter() - start
-    for _ in range(5):
+    for _ in range(6):
         call()
-    print(ready, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 
 
 def in_a_new_process(kind, steps):
     output = subprocess.check_output([sys.executable, __file__, kind, str(steps)], text=True)
-    return map(float, output.split())
+    return float(output)
 
 
 def compare():
@@ -45,8 +41,7 @@ def compare():
     # A child reports its parent's peak memory if that is higher, so these come first.
     for kind in ("pmhmm", "mixture"):
         in_a_new_process(kind, 1_000)  # fills the disk caches
-        (ready, small), (_, large) = (in_a_new_process(kind, n) for n in (1_000, 1_000_000))
-        print(f"{kind}: a second run starts in {ready:.1f} s")
+        small, large = (in_a_new_process(kind, n) for n in (1_000, 1_000_000))
         print(f"{kind}: a million steps add {large - small:.0f} MB")
     calls = {
         (kind, steps): timing.gradient_call(build(kind, steps))
@@ -59,6 +54,6 @@ def compare():
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        start_up(sys.argv[1], int(sys.argv[2]))
+        peak_memory(sys.argv[1], int(sys.argv[2]))
     else:
         compare()

@@ -63,6 +63,11 @@ def poisson_channels(states, size=100):
     return y, pmhmm.Joint(pm.Poisson.dist(rate)), [rate], logs
 
 
+def poisson_channels_that_can_change(states):
+    y, *rest = poisson_channels(states)
+    return pm.Data("counts", y), *rest
+
+
 def regression(states, size):
     x, slopes = rng.normal(size=(STEPS, size)), rng.normal(size=(size, states))
     return x, pm.Normal("w", slopes, 1), (x * slopes.T[path(states)]).sum(-1)
@@ -97,6 +102,7 @@ def normal(states, steps):
 CASES = {
     "multivariate normal, 10 dimensions": (multivariate_normal, 5),
     "100 Poisson channels": (poisson_channels, 8),
+    "the same in pm.Data": (poisson_channels_that_can_change, 8),
     "logistic regression on 5 covariates": (logistic_regression, 3),
     "linear regression on 5 covariates": (linear_regression, 3),
     "many states, T = 2,000": (normal, 50, 2000),

@@ -69,6 +69,12 @@ def test_a_list_of_emissions(mode):
     assert_gradient_is_right(model, mode)
 
 
+def test_a_series_that_is_long_enough_for_vectorised_exponentials():
+    with pm.Model() as model:
+        hmm(FAMILIES["Gumbel"][0](pm.Normal("x", shape=2)), np.tile([0.5, 0.7, 901], 100))
+    assert_gradient_is_right(model, REWRITTEN.including("pmhmm_vectorise"))
+
+
 def test_a_grid():
     with pm.Model() as model:
         x, grid = pm.Normal("x", shape=2), pmhmm.Grid(0, 2000, 16)

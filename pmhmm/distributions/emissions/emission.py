@@ -237,7 +237,7 @@ class Emission:
         return self.by_state(pm.logp, value)[0]
 
     def _of_seen_cells(self, filled: Tensor, is_gap: Tensor) -> tuple[Tensor, list[Rule]]:
-        """A row with some cells missing needs its own factorisation, which the others are spared."""
+        """A partly missing row needs a factorisation of its own, which the others are spared."""
         is_shared = all(n == 1 for each in self.arguments(None) for n in static(each.outer))
         rows = partial_vectors.partial_rows(is_gap)
         if rows is None or not (len(rows) and is_shared and is_gap.type.shape == filled.type.shape):

@@ -204,9 +204,8 @@ def log_likelihood_of_many(
             for k in range(states):
                 group.current[k * LANES + lane] = init[series.number, k]
                 logs = shifted(address(log_emission), k * rows + series.first)
-                _copy_in(
-                    logs, series.steps, steps, shifted(group.filtered, lane * size + k * steps)
-                )
+                own = shifted(group.filtered, lane * size + k * steps)
+                _copy_in(logs, series.steps, steps, own)
         transpose(group.filtered, LANES, size, size, group.density, LANES)
         _to_densities(chain, group, steps)
         _forward(chain, group, steps)

@@ -1,6 +1,6 @@
 """pmhmm's rewrites join PyTensor's only once a graph holds one of its Ops.
 
-Each of them acts on those Ops alone, so that other models stay as they are even then.
+Each of them starts from one of those Ops, so that other models stay as they are even then.
 """
 
 import threading
