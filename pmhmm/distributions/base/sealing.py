@@ -1,11 +1,14 @@
 """Keeping a distribution that is an argument recognisable until its logp is asked for.
 
 Before it asks, PyMC replaces `pm.Censored`, `CustomDist` and their like by the graphs inside them.
-Then neither their point masses nor their parameters could be found.
+Then neither their point masses nor their parameters could be found. It also replaces a
+`pm.MvNormal` that was given `tau` by another distribution, which takes no axis for the state.
 """
 
 from copy import copy
 
+import pymc as pm
+import pytensor.tensor as pt
 from pytensor.tensor.random.type import RandomType
 
 from pmhmm._compat.versions import idle_rng
@@ -13,11 +16,17 @@ from pmhmm.inputs.dists import is_distribution
 from pmhmm.ops.graphs.layout import Tensor
 
 
+def _is_inverse(matrix: Tensor) -> bool:
+    return matrix.owner is not None and matrix.owner.op == pt.linalg.inv(matrix).owner.op
+
+
 def _with_inlining(dist: Tensor, is_allowed: bool) -> Tensor:
     if not is_distribution(dist) or dist.name:
         return dist
     node = dist.owner
     op, inputs = node.op, [_with_inlining(each, is_allowed) for each in node.inputs]
+    if isinstance(op, pm.MvNormal) and _is_inverse(cov := inputs[-1]):
+        inputs[-1] = (cov + cov.mT) / 2
     if getattr(type(op), "inline_logprob", False) and op.inline_logprob != is_allowed:
         op = copy(op)
         op.inline_logprob = is_allowed

@@ -226,6 +226,23 @@ def test_wrapped_emissions_that_differ_by_series(case):
     assert pmhmm.forecast({"a": A, "P": P}, 2, model=model)["y"].shape == (3, 2)
 
 
+@pytest.mark.parametrize("listed", [False, True])
+def test_a_multivariate_normal_that_is_given_its_precision(listed):
+    rng, P = np.random.default_rng(0), np.array([[0.9, 0.1], [0.2, 0.8]])
+    y, covariances = rng.normal(size=(5, 3)), np.array([np.eye(3) + 0.5, 3 * np.eye(3) - 0.7])
+    y[2, 1] = np.nan
+    with pm.Model() as model:
+        tau = pm.HalfNormal("factor", initval=2) * np.linalg.inv(covariances)
+        each = [pm.MvNormal.dist(np.zeros(3), tau=tau[k]) for k in range(2)]
+        pmhmm.HMM("y", P, each if listed else pm.MvNormal.dist(np.zeros(3), tau=tau), observed=y)
+    logs = [
+        [stats.multivariate_normal.logpdf(row[s], cov=cov[s][:, s] / 2) for cov in covariances]
+        for row, s in zip(y, ~np.isnan(y), strict=True)
+    ]
+    exact = reference.logp(np.array(logs), P)
+    assert model.compile_logp(model["y"])(model.initial_point()) == pytest.approx(exact, rel=1e-12)
+
+
 @pytest.mark.parametrize("size", [1, 4, 7])
 def test_a_multivariate_normal_with_a_covariance_for_each_state(size):
     rng, P = np.random.default_rng(size), np.array([[0.9, 0.1], [0.2, 0.8]])
