@@ -13,9 +13,29 @@ def ours(y, alpha, mu):
     pmhmm.INAR("y", alpha, pm.Poisson.dist(mu), observed=y)
 
 
-def row_by_row(y, alpha, mu):
-    """Data that can change are not tallied, nor are those with gaps or covariates."""
+def in_data(y, alpha, mu):
     ours(pm.Data("counts", y), alpha, mu)
+
+
+def gaps_in(y):
+    """One row in twenty, which makes many more of the steps distinct than a single gap does."""
+    return np.random.default_rng(0).random(len(y)) < 0.05
+
+
+def with_gaps(y, alpha, mu):
+    ours(np.where(gaps_in(y), np.nan, y), alpha, mu)
+
+
+def in_data_with_gaps(y, alpha, mu):
+    counts, missing = pm.Data("counts", y), pm.Data("missing", gaps_in(y))
+    pmhmm.INAR("y", alpha, pm.Poisson.dist(mu), observed=counts, missing=missing)
+
+
+def padded(y, alpha, mu):
+    """Twenty series, of which the shortest is half as long as the longest."""
+    panel = y.reshape(20, -1)
+    is_padding = np.linspace(0, 1, panel.shape[1]) > np.linspace(0.5, 1, 20)[:, None]
+    ours(np.where(is_padding, np.nan, panel), alpha, mu)
 
 
 def plain(y, alpha, mu):
@@ -30,7 +50,9 @@ def plain(y, alpha, mu):
     pm.Potential("y", repeats @ logs + pm.logp(pm.Poisson.dist(mu / (1 - alpha)), y[0]))
 
 
-FORMS = {"pmhmm": ours, "pmhmm, row by row": row_by_row, "plain PyTensor": plain}
+WHOLE = {"pmhmm": ours, "pmhmm, pm.Data": in_data, "plain PyTensor": plain}
+GAPPED = {"pmhmm, gaps": with_gaps, "pmhmm, pm.Data and gaps": in_data_with_gaps}
+FORMS = WHOLE | GAPPED | {"pmhmm, padded panel": padded}
 
 
 def compare(mean, steps):
@@ -40,7 +62,9 @@ def compare(mean, steps):
         with pm.Model() as model:
             form(y, pm.Beta("alpha", 2, 2), pm.LogNormal("mu", np.log(mean / 2), 0.01))
         calls[name] = timing.gradient_call(model)
-    np.testing.assert_allclose([call()[0] for call in calls.values()], calls["pmhmm"]()[0], 1e-9)
+    for alike in (WHOLE, GAPPED):
+        first, *others = (calls[name]()[0] for name in alike)
+        np.testing.assert_allclose(others, first, 1e-9)
     timing.report(f"mean count {mean:,}, T = {steps:,}", timing.seconds_per_call(calls, rounds=7))
 
 

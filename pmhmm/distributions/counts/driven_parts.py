@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,15 +12,17 @@ from pytensor import config
 from pmhmm.distributions.base.continuation import Continuation, continuation_of
 from pmhmm.distributions.base.parts import Parameters, Parts
 from pmhmm.distributions.base.simulation import Simulator, simulator_of
-from pmhmm.distributions.counts.distinct_steps import Tally, tally
+from pmhmm.distributions.counts.distinct_steps import added_up, summary_before, tallied
 from pmhmm.distributions.counts.driven import Driven
+from pmhmm.distributions.counts.emissions import Counted
 from pmhmm.distributions.counts.stepping import Summary, by_series, stepped, unstacked
 from pmhmm.distributions.discrete.markov import at_starts
 from pmhmm.inputs.observed import fill_gaps
 from pmhmm.inputs.series import first_rows, last_rows
+from pmhmm.kernels.numerics.tally import Tally
 from pmhmm.ops.chain import Chain
 from pmhmm.ops.graphs.checks import Rule, with_parameter_checks
-from pmhmm.ops.graphs.layout import Tensor, lengths, rolled
+from pmhmm.ops.graphs.layout import Shape, Tensor, lengths, rolled
 
 
 class _Start(NamedTuple):
@@ -82,16 +84,15 @@ class DrivenParts(Parts):
     def with_constant_lags(self) -> Self:
         return self._after_summary([pt.constant(np.ones(1))] * len(self.start.summary))
 
-    def _tallied_logp(self, steps: Tally) -> Tensor:
-        recalled = self.dynamics.recalled(self.parameters, [pt.constant(x) for x in steps.past])
-        pairs, goes_on = zip(recalled, self.start.summary, strict=True), steps.past[0] >= 0
-        law = self._after_summary([pt.switch(goes_on, *pair) for pair in pairs]).emission
-        terms = law.log_density(pt.constant(steps.value), pt.constant(np.False_))[0][0]
-        return (steps.repeats * terms).sum()
+    def _tallied_logp(self, steps: Tally, members: Shape) -> Tensor:
+        summary = summary_before(steps, self.dynamics, self.parameters, self.start.summary)
+        law, value = cast(Counted, self._after_summary(summary).emission), pt.as_tensor(steps.value)
+        terms = law.of_counts("logp", pt.maximum(value, 0)) + pt.switch(value < 0, -np.inf, 0.0)
+        return added_up(steps, terms.ravel(), members)
 
     def logp(self, value: Tensor) -> Tensor:
-        if self.dynamics.memory and (steps := tally(self, value, self.dynamics.memory)):
-            logp, chain = self._tallied_logp(steps), self.chain(value.shape[-1])
+        if found := tallied(self, self.dynamics, value):
+            logp, chain = self._tallied_logp(*found), self.chain(value.shape[-1])
         else:
             chain, log_density, shape = self.chain_and_log_densities(value)
             x, gaps = fill_gaps(value, self.missing, self.emission.support)
