@@ -107,10 +107,9 @@ def _collector_paused() -> Iterator[None]:
 
 
 @cache
-def compiled(
-    kernel: Callable[..., Any], signature: tuple[types.Type, ...], from_python: bool = True
+def _dispatcher(
+    kernel: Callable[..., Any], signature: tuple[types.Type, ...], from_python: bool
 ) -> Any:
-    """Return `kernel` compiled for one signature, from the disk cache if it is there."""
     # Numba names cache files after the function and watches only its own source file. A name of
     # its own for each signature and version of this package keeps stale code out, and keeps
     # processes that compile different signatures at once from sharing an index file.
@@ -119,12 +118,28 @@ def compiled(
     renamed.__qualname__ = f"{kernel.__name__}_{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
     options = {"nogil": True, **(_FROM_PYTHON if from_python else _INTERNAL), **_OPTIONS}
     try:
-        dispatcher = numba.njit(cache=True, **options)(renamed)
+        return numba.njit(cache=True, **options)(renamed)
     except RuntimeError:  # no folder can be written to
-        dispatcher = numba.njit(**options)(renamed)
+        return numba.njit(**options)(renamed)
+
+
+def is_compiled(kernel: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether `run` would find the kernel in this process or in the disk cache."""
+    dispatcher = _dispatcher(kernel, tuple(map(argument_type, arguments)), True)
+    folder, index = dispatcher.stats.cache_path, f"*{dispatcher.py_func.__qualname__}*.nbi"
+    return bool(dispatcher.signatures or (folder and any(Path(folder).glob(index))))
+
+
+@cache
+def compiled(
+    kernel: Callable[..., Any], signature: tuple[types.Type, ...], from_python: bool = True
+) -> Any:
+    """Return `kernel` compiled for one signature, from the disk cache if it is there."""
+    dispatcher = _dispatcher(kernel, signature, from_python)
     # Numba's lock comes first, or two threads could each hold the lock that the other needs.
     with compiler_lock, _one_process_at_a_time(dispatcher), _collector_paused():
-        dispatcher.compile(signature)
+        if not dispatcher.signatures:
+            dispatcher.compile(signature)
     dispatcher.disable_compile()
     return dispatcher
 
