@@ -9,7 +9,7 @@ from pmhmm.kernels.chains import structure as seam
 from pmhmm.kernels.chains.structure import Structure
 from pmhmm.kernels.recursions import log_space, scaled
 from pmhmm.kernels.recursions.log_space import LogChain, log_product
-from pmhmm.kernels.recursions.panel import Series, check_panel, locate
+from pmhmm.kernels.recursions.panel import Series, check_panel, locate, move_into
 from pmhmm.kernels.recursions.simulation import choose, group_starts
 from pmhmm.kernels.runtime.arrays import Floats, Integers
 from pmhmm.kernels.runtime.compilation import jit
@@ -17,6 +17,8 @@ from pmhmm.kernels.runtime.linking import compiled_apart
 from pmhmm.kernels.runtime.pointers import flush_denormals, restore_denormals
 
 _NO_UNIFORMS = np.empty(0)
+#: Paths whose log probabilities are this close are tied, so that rounding never picks between them.
+TIE = 1e-11
 
 
 class Decoded(NamedTuple):
@@ -38,14 +40,24 @@ class _Arrivals(NamedTuple):
 def _best_scores(chain: LogChain, log_emission: Floats, series: Series, scores: Floats) -> float:
     """Return the best path's log probability. `scores[t, m]` is the best into m, less a shift."""
     edges = chain.edges
+    source, target, log_move = edges.source, edges.target, chain.log_move
     cells, total = len(edges.state), 0.0
     for t in range(series.steps):
         if t == 0:
             for m in range(cells):
                 scores[t, m] = log_space.log_init(chain, series, m)
         else:
-            log_space.load_move(chain, series, t)
-            log_space.best_arrivals(chain, scores[t - 1], False, scores[t])
+            # A call that passes the chain takes longer than a few states' step does.
+            if move_into(series, chain.which, t) != chain.loaded[0]:
+                log_space.load_move(chain, series, t)
+            if seam.has_rows(chain.rows):
+                log_space.best_arrivals(chain, scores[t - 1], False, scores[t])
+            else:
+                for m in range(cells):
+                    scores[t, m] = -np.inf
+                for edge in range(len(source)):
+                    arriving = scores[t - 1, source[edge]] + log_move[edge]
+                    scores[t, target[edge]] = max(scores[t, target[edge]], arriving)
         best = -np.inf
         for m in range(cells):
             scores[t, m] = log_product(scores[t, m], log_emission[edges.state[m], series.first + t])
@@ -62,13 +74,14 @@ def _best_scores(chain: LogChain, log_emission: Floats, series: Series, scores: 
 
 @jit
 def _pick(logs: Floats, count: int, uniforms: Floats, row: int) -> int:
-    best = 0
+    largest = -np.inf
     for place in range(count):
-        if logs[place] > logs[best]:
-            best = place
+        largest = max(largest, logs[place])
     if len(uniforms) == 0:
+        best = 0
+        while best < count - 1 and logs[best] < largest - TIE * (1 + abs(largest)):
+            best += 1
         return best
-    largest = logs[best]
     for place in range(count):
         logs[place] = math.exp(logs[place] - largest)
     return choose(logs, count, uniforms[row])
@@ -102,7 +115,8 @@ def _trace_back(
     cell = _pick(options, len(edges.state), uniforms, series.first + last)
     path[series.first + last] = edges.state[cell]
     for t in range(last - 1, -1, -1):
-        log_space.load_move(chain, series, t + 1)
+        if move_into(series, chain.which, t + 1) != chain.loaded[0]:
+            log_space.load_move(chain, series, t + 1)
         first = arrivals.first[cell]
         count = arrivals.first[cell + 1] - first
         for place in range(count):

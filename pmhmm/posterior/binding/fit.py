@@ -13,7 +13,7 @@ from pmhmm.inputs.trial_values import current_value, known
 from pmhmm.kernels.chains.structure import general, is_logarithmic
 from pmhmm.kernels.recursions import decoding
 from pmhmm.kernels.recursions.filtering import StateWeights, state_weights
-from pmhmm.kernels.recursions.likelihood import LikelihoodResult, log_likelihood
+from pmhmm.kernels.recursions.likelihood import LikelihoodResult
 from pmhmm.kernels.recursions.messages import LogMessages, log_messages
 from pmhmm.kernels.recursions.panel import SIZE_LIMIT
 from pmhmm.kernels.runtime.compilation import run
@@ -21,6 +21,8 @@ from pmhmm.ops.graphs.layout import Tensor
 from pmhmm.posterior.binding.arguments import Result, Source
 from pmhmm.posterior.binding.regimes import Regimes
 from pmhmm.posterior.binding.variable import BoundVariable
+from pmhmm.posterior.routes.recursions import ALL_ROWS
+from pmhmm.posterior.routes.solver import Solver
 
 
 class KernelInputs(NamedTuple):
@@ -43,10 +45,11 @@ class Fit(BoundVariable):
         super().__init__(idata, source, component)
         self.unsized, self.parts = self.parts, self.graph.sized(self.parts)
         (self.states,) = map(int, known((self.parts.states,)))  # type: ignore[arg-type]
+        self._solvers: dict[int | None, Solver] = {}
 
     def resize(self, span: tuple[float, float, int], states: int) -> None:
         """Change what `Parts.at_size` is given, for the functions that are already compiled too."""
-        self.states = states
+        self.states, self._solvers = states, {}
         self.graph.span.get_value(borrow=True)[:] = span
 
     @property
@@ -92,26 +95,34 @@ class Fit(BoundVariable):
         """Evaluate the chain and log densities at a draw, or at values of the free variables."""
         return KernelInputs(*self._kernel_inputs(draw))
 
+    def solution(self, number: int, given: int | None) -> Any:
+        """Return what `Solver` does at a draw, under which some series may be impossible."""
+        if given not in self._solvers:
+            self._solvers[given] = Solver(
+                self.structure, self._kernel_inputs, len(self.draws), given
+            )
+        return self._solvers[given](number)
+
     def _solved(self, number: int, kernel: Callable[..., Result], *arguments: Any) -> Result:
-        found = run(kernel, *arguments)
+        return self._possible(number, run(kernel, *arguments))
+
+    def _possible(self, number: int, found: Any) -> Any:
         if not np.isfinite(found.logp).all():
             self.refuse_draw(number, found.logp.sum())
         return found
 
     def likelihood(self, number: int) -> LikelihoodResult:
         """Return a draw's log-likelihood and smoothed probabilities."""
-        inputs = self.kernel_inputs(number)
-        weights = np.ones(len(inputs.starts))
-        return self._solved(number, log_likelihood, self.structure, *inputs, weights)
+        return self._possible(number, self.solution(number, ALL_ROWS))
 
     def state_weights(
         self, number: int, given: int, path: np.ndarray | None = None
     ) -> StateWeights:
         """Return a draw's state probabilities given part of the data, or else of a `path`."""
-        inputs = self.kernel_inputs(number)
-        if path is not None:
-            is_on_path = np.arange(self.states)[:, None] == path
-            inputs = inputs._replace(log_emission=np.where(is_on_path, 0.0, -np.inf))
+        if path is None:
+            return self._possible(number, self.solution(number, given))
+        on_path = np.where(np.arange(self.states)[:, None] == path, 0.0, -np.inf)
+        inputs = self.kernel_inputs(number)._replace(log_emission=on_path)
         return self._solved(number, state_weights, general(self.structure), *inputs, given)
 
     def messages(self, number: int, by_row: bool) -> LogMessages:
@@ -124,13 +135,11 @@ class Fit(BoundVariable):
 
     def best_path_logp(self, number: int) -> float:
         """Return the joint log probability of the data and a draw's most probable path."""
-        inputs = self.kernel_inputs(number)
-        return self._solved(number, decoding.viterbi, general(self.structure), *inputs).logp.sum()
+        return self._possible(number, self.solution(number, None)).logp.sum()
 
     def best_path(self, number: int) -> np.ndarray:
         """Return a draw's most probable path, (R,)."""
-        inputs = self.kernel_inputs(number)
-        return self._solved(number, decoding.viterbi, general(self.structure), *inputs).path
+        return self._possible(number, self.solution(number, None)).path
 
     def random_path(self, number: int, rng: np.random.Generator) -> np.ndarray:
         """Draw a path given the data, (R,)."""

@@ -18,9 +18,9 @@ from pmhmm.inputs.probabilities import element, first_where
 from pmhmm.ops.graphs.layout import Tensor, substituted
 from pmhmm.ops.graphs.minibatches import minibatches_in
 from pmhmm.ops.graphs.tensor_kinds import like
-from pmhmm.posterior.binding.compilation import Compiled, compiled_for
 from pmhmm.posterior.binding.draws import Draws
 from pmhmm.posterior.binding.indices import check_indices
+from pmhmm.posterior.routes.functions import DrawFunction, Routes, routes_for
 
 
 def stand_in_for(value: Any, like: Any = None) -> Tensor:
@@ -50,7 +50,7 @@ class Graph:
         self.is_repeated = False
         self.free: dict[Any, np.ndarray] = {}  # the values of stand-ins that differ by draw
         self._renewed: dict[Any, np.ndarray] = {}
-        self._built: dict[Hashable, Compiled] = {}  # shared with the copies that `renewed` makes
+        self._built: dict[Hashable, Routes] = {}  # shared with the copies that `renewed` makes
         # From a variable of the model, or a name, to its stand-in.
         self.stand_ins: dict[Any, Tensor] = {}
         for name, value in sorted((data or {}).items()):
@@ -139,27 +139,29 @@ class Graph:
         """
         stand_ins = dict(self.stand_ins)
         # One evaluation is over before code for it could be generated.
-        mode = (
-            "FAST_COMPILE"
-            if len(self.draws) == 1 and not self.is_repeated
-            else pytensor.config.mode
-        )
+        is_once = len(self.draws) == 1 and not self.is_repeated
+        mode = "FAST_COMPILE" if is_once else pytensor.config.mode
         signature = (key, extra, *((k, v.type) for k, v in stand_ins.items()))
         if signature not in self._built:
             inputs, more = [v.type() for v in stand_ins.values()], [kind() for kind in extra]
             swaps = dict(zip(stand_ins.values(), inputs, strict=True))
             outputs = [_in_double(each) for each in substituted(build(*more), swaps)]
-            self._built[signature] = compiled_for(self.rv, inputs + more, outputs, mode)
-        function, generators = self._built[signature]
+            self._built[signature] = routes_for(self.rv, inputs + more, outputs, mode)
+        routes = self._built[signature]
         if rng is not None:
-            reseed_rngs(generators, int(rng.integers(2**62)))
+            reseed_rngs(routes.generators, int(rng.integers(2**62)))
         arguments = [self._renewed.get(k, v.get_value(borrow=True)) for k, v in stand_ins.items()]
         varying = [(n, leaf) for n, leaf in enumerate(stand_ins) if leaf in self.free]
+        function, span = DrawFunction(routes, len(self.draws)), self.span.get_value(borrow=True)
 
         def evaluate(draw: int | dict[Tensor, np.ndarray], *more: np.ndarray) -> list[np.ndarray]:
             for place, rv in varying:
                 arguments[place] = draw[rv] if isinstance(draw, dict) else self.free[rv][draw, ...]
-            return function(*arguments, *more)
+            if is_once:
+                return routes.compiled(*arguments, *more)
+            number = None if isinstance(draw, dict) else int(draw)
+            by_draw = {place: self.free[rv] for place, rv in varying}
+            return function(number, [*arguments, *more], by_draw, (span, *more))
 
         return evaluate
 

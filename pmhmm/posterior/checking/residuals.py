@@ -1,6 +1,6 @@
 """Pseudo-residuals: each observation's cdf, on the normal scale."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -23,6 +23,17 @@ def normal_score(below: np.ndarray, at: np.ndarray, above: np.ndarray, share: An
     return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
 
 
+def _log_mean(each: Iterable[np.ndarray]) -> np.ndarray:
+    """Average exponentials relative to the largest so far, which is quicker than `logaddexp`."""
+    largest: Any = np.finfo(float).min
+    total, count = 0.0, 0
+    for logs in each:
+        before, largest = largest, np.maximum(largest, logs)
+        total, count = total * np.exp(before - largest) + np.exp(logs - largest), count + 1
+    with np.errstate(divide="ignore"):
+        return largest + np.log(total / count)
+
+
 def residuals(
     analysis: Analysis, kind: str, discrete: str, average: bool, random_seed: Any
 ) -> xr.DataArray:
@@ -37,10 +48,7 @@ def residuals(
         return np.stack([law.below, law.at, law.above]).reshape(3, *values.shape)
 
     if average:
-        masses = np.full((1, 3, *values.shape), -np.inf)
-        for number in fit.numbers():
-            with np.errstate(invalid="ignore"):
-                masses = np.logaddexp(masses, log_masses(number) - np.log(len(fit.draws)))
+        masses = _log_mean(map(log_masses, fit.numbers()))[None]
     else:
         masses = fit.stack(log_masses)
     below, at, above = np.moveaxis(masses, 1, 0)

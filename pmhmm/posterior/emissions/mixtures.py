@@ -36,7 +36,8 @@ def log_mix(weights: np.ndarray, logs: np.ndarray) -> np.ndarray:
     """Return log Σ weights × exp(logs) over the first axis."""
     with np.errstate(divide="ignore", invalid="ignore"):
         terms = np.where(weights > 0, np.log(weights) + logs, -np.inf)
-        largest = np.nan_to_num(terms.max(axis=0), neginf=0.0, posinf=0.0)
+        largest = terms.max(axis=0)
+        largest = np.where(np.isfinite(largest), largest, 0.0)
         return largest + np.log(np.exp(terms - largest).sum(axis=0))
 
 

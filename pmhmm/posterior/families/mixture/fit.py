@@ -12,7 +12,7 @@ from pmhmm.distributions.base.covariates import UnknownCovariates
 from pmhmm.kernels.chains.structure import general
 from pmhmm.kernels.recursions import decoding
 from pmhmm.kernels.recursions.filtering import FILTERED, PREDICTED, StateWeights
-from pmhmm.kernels.recursions.likelihood import LikelihoodResult, log_likelihood
+from pmhmm.kernels.recursions.likelihood import LikelihoodResult
 from pmhmm.kernels.runtime.compilation import run
 from pmhmm.ops.graphs.layout import Tensor, lengths
 from pmhmm.posterior.binding.arguments import Source
@@ -20,6 +20,7 @@ from pmhmm.posterior.binding.axes import Axes, variable_axes
 from pmhmm.posterior.binding.fit import Fit
 from pmhmm.posterior.binding.lookup import mixture_weights
 from pmhmm.posterior.families.base.analysis import Analysis
+from pmhmm.posterior.routes.recursions import ALL_ROWS
 
 _UNUSED = np.empty((0, 0))
 
@@ -106,11 +107,7 @@ class MixtureFit(Fit):
         return found, joint
 
     def _likelihoods(self, number: int) -> tuple[list[LikelihoodResult], np.ndarray]:
-        def solve(fit: Fit) -> LikelihoodResult:
-            inputs = fit.kernel_inputs(number)
-            return run(log_likelihood, fit.structure, *inputs, np.ones(len(inputs.starts)))
-
-        return self._run(number, solve)
+        return self._run(number, lambda fit: fit.solution(number, ALL_ROWS))
 
     def shares(self, number: int) -> np.ndarray:
         """Return each series' probability of each component, (C, ..., 1)."""
@@ -151,10 +148,7 @@ class MixtureFit(Fit):
         return np.take_along_axis(paths, chosen[None], axis=0).ravel()
 
     def best_path(self, number: int) -> np.ndarray:
-        found, joint = self._run(
-            number,
-            lambda fit: run(decoding.viterbi, general(fit.structure), *fit.kernel_inputs(number)),
-        )
+        found, joint = self._run(number, lambda fit: fit.solution(number, None))
         return self._path_in(joint.argmax(axis=0), found)
 
     def random_path(self, number: int, rng: np.random.Generator) -> np.ndarray:
