@@ -10,6 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from pmhmm.kernels.chains import dense
+from pmhmm.posterior.routes import solver
 
 sys.path.insert(0, str(Path(__file__).with_name("support")))
 settings.register_profile(
@@ -66,3 +67,11 @@ def without_code_generation():
 def interpreted(without_code_generation, monkeypatch):
     """Also take the kernel for any number of states. `test_exactness` holds those for one."""
     monkeypatch.setattr(dense, "MOST_LANES", 0)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _always_kernels():
+    """Small results would never reach the kernels. `test_routes` holds NumPy's against them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(solver, "COMPILING_SECONDS", 0)
+        yield

@@ -21,11 +21,10 @@ from pmhmm.fitting.labels.permutations import (
     ways_to_move,
 )
 from pmhmm.inputs.errors import warn
-from pmhmm.kernels.chains.structure import general
-from pmhmm.kernels.recursions.filtering import FILTERED, state_weights
-from pmhmm.kernels.runtime.compilation import run
+from pmhmm.kernels.recursions.filtering import FILTERED
 from pmhmm.ops.graphs.layout import Tensor
 from pmhmm.posterior.binding.fit import Fit
+from pmhmm.posterior.routes.solver import Solver
 
 _MOST_TRIALS = 5000
 
@@ -76,13 +75,11 @@ def _of_the_variable(fit: Fit, with_init: bool) -> dict[Tensor, StateAxes] | Non
         before, after, order = evaluate(point), evaluate(moved), fit.regimes.states_in(order)
         if not _close(before.log_emission[order], after.log_emission):
             return False
-        probe, filtered = np.random.default_rng(0).normal(size=before.log_emission.shape), []
+        probe, panels = np.random.default_rng(0).normal(size=before.log_emission.shape), []
         for (_, table, which, init, starts), logs in ((before, probe), (after, probe[order])):
-            panel = (table, which, init if with_init else np.ones_like(init), starts)
-            filtered.append(
-                run(state_weights, general(fit.structure), logs, *panel, FILTERED).weights
-            )
-        return _close(filtered[0][order], filtered[1])
+            panels.append((logs, table, which, init if with_init else np.ones_like(init), starts))
+        filtered = Solver(fit.structure, panels.__getitem__, len(panels), FILTERED)
+        return _close(filtered(0).weights[order], filtered(1).weights)
 
     unknown, groups = list(fit.graph.free), per_state_groups(fit, _last_draw(fit))
     by_groups = _search(fit, {}, unknown, follows, groups) if groups else None

@@ -21,7 +21,7 @@ from pmhmm.ops.graphs.layout import Tensor
 from pmhmm.posterior.binding.arguments import Result, Source
 from pmhmm.posterior.binding.regimes import Regimes
 from pmhmm.posterior.binding.variable import BoundVariable
-from pmhmm.posterior.routes.recursions import ALL_ROWS
+from pmhmm.posterior.routes.recursions import ALL_ROWS, BEST_PATH
 from pmhmm.posterior.routes.solver import Solver
 
 
@@ -45,7 +45,7 @@ class Fit(BoundVariable):
         super().__init__(idata, source, component)
         self.unsized, self.parts = self.parts, self.graph.sized(self.parts)
         (self.states,) = map(int, known((self.parts.states,)))  # type: ignore[arg-type]
-        self._solvers: dict[int | None, Solver] = {}
+        self._solvers: dict[int, Solver] = {}
 
     def resize(self, span: tuple[float, float, int], states: int) -> None:
         """Change what `Parts.at_size` is given, for the functions that are already compiled too."""
@@ -95,13 +95,11 @@ class Fit(BoundVariable):
         """Evaluate the chain and log densities at a draw, or at values of the free variables."""
         return KernelInputs(*self._kernel_inputs(draw))
 
-    def solution(self, number: int, given: int | None) -> Any:
+    def solution(self, number: int, task: int) -> Any:
         """Return what `Solver` does at a draw, under which some series may be impossible."""
-        if given not in self._solvers:
-            self._solvers[given] = Solver(
-                self.structure, self._kernel_inputs, len(self.draws), given
-            )
-        return self._solvers[given](number)
+        if task not in self._solvers:
+            self._solvers[task] = Solver(self.structure, self._kernel_inputs, len(self.draws), task)
+        return self._solvers[task](number)
 
     def _solved(self, number: int, kernel: Callable[..., Result], *arguments: Any) -> Result:
         return self._possible(number, run(kernel, *arguments))
@@ -135,11 +133,11 @@ class Fit(BoundVariable):
 
     def best_path_logp(self, number: int) -> float:
         """Return the joint log probability of the data and a draw's most probable path."""
-        return self._possible(number, self.solution(number, None)).logp.sum()
+        return self._possible(number, self.solution(number, BEST_PATH)).logp.sum()
 
     def best_path(self, number: int) -> np.ndarray:
         """Return a draw's most probable path, (R,)."""
-        return self._possible(number, self.solution(number, None)).path
+        return self._possible(number, self.solution(number, BEST_PATH)).path
 
     def random_path(self, number: int, rng: np.random.Generator) -> np.ndarray:
         """Draw a path given the data, (R,)."""

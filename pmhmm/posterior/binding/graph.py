@@ -148,6 +148,8 @@ class Graph:
             outputs = [_in_double(each) for each in substituted(build(*more), swaps)]
             self._built[signature] = routes_for(self.rv, inputs + more, outputs, mode)
         routes = self._built[signature]
+        # Making a function seeds its generators, so that has to come first.
+        only_route = routes.compiled if is_once else routes.random if routes.generators else None
         if rng is not None:
             reseed_rngs(routes.generators, int(rng.integers(2**62)))
         arguments = [self._renewed.get(k, v.get_value(borrow=True)) for k, v in stand_ins.items()]
@@ -157,8 +159,8 @@ class Graph:
         def evaluate(draw: int | dict[Tensor, np.ndarray], *more: np.ndarray) -> list[np.ndarray]:
             for place, rv in varying:
                 arguments[place] = draw[rv] if isinstance(draw, dict) else self.free[rv][draw, ...]
-            if is_once:
-                return routes.compiled(*arguments, *more)
+            if only_route:
+                return only_route(*arguments, *more)
             number = None if isinstance(draw, dict) else int(draw)
             by_draw = {place: self.free[rv] for place, rv in varying}
             return function(number, [*arguments, *more], by_draw, (span, *more))

@@ -47,10 +47,7 @@ def residuals(
         law = laws(number)
         return np.stack([law.below, law.at, law.above]).reshape(3, *values.shape)
 
-    if average:
-        masses = _log_mean(map(log_masses, fit.numbers()))[None]
-    else:
-        masses = fit.stack(log_masses)
+    masses = _log_mean(map(log_masses, fit.numbers()))[None] if average else fit.stack(log_masses)
     below, at, above = np.moveaxis(masses, 1, 0)
     if discrete == "segments":
         scores = np.stack([normal_score(below, at, above, share) for share in (0, 0.5, 1)], axis=-1)

@@ -30,11 +30,21 @@ _LARGE_RESULT = 100_000_000  # numbers over all draws, for which code is generat
 _BLOCK_SIZE, _MOST_DRAWS = 2**16, 512  # numbers in one array, which then stays in the cache
 
 
+def _hides_steps(inputs: list[Tensor], outputs: list[Tensor]) -> bool:
+    """Whether it has a loop, or a user's own inner graph, which only compiling would rewrite."""
+    for node in io_toposort(inputs, outputs):
+        op = node.op
+        if isinstance(op, OpFromGraph) and type(op) is not OpFromGraph:
+            if _hides_steps(op.inner_inputs, op.inner_outputs):
+                return True
+        elif isinstance(getattr(op, "core_op", op), HasInnerGraph):
+            return True
+    return False
+
+
 @node_rewriter([OpFromGraph])
-def _write_out(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
-    """Replace an Op such as a softmax by its steps. A user's own would miss the other rewrites."""
-    if type(node.op) is OpFromGraph:
-        return None
+def _write_out(fgraph: FunctionGraph, node: Apply) -> list[Tensor]:
+    """Replace an Op such as a softmax by its steps."""
     outer = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
     for step in io_toposort(node.op.inner_inputs, node.op.inner_outputs):
         inputs, outputs = [outer.get(v, v) for v in step.inputs], [v.type() for v in step.outputs]
@@ -66,13 +76,15 @@ class Routes:
 
     @cached_property
     def _in_python(self) -> Any:
-        """It has the rewrites that keep compiled code accurate. None if the graph has a loop."""
+        """It has the rewrites that keep compiled code accurate. None if the graph hides steps."""
         rewrites = "fast_compile" if self._mode == "FAST_COMPILE" else "fast_run"
         mode = Mode("py", rewrites).excluding("fusion", "inplace", "cxx_only", "BlasOpt")
+        if _hides_steps(self._inputs, self._outputs):
+            return None
         with exclusively(cxx=""):
             function = self._function(mode.register((in2out(_write_out), _BEFORE_FUSION)))
-        ops = [getattr(node.op, "core_op", node.op) for node in function.maker.fgraph.apply_nodes]
-        return None if any(isinstance(op, HasInnerGraph) for op in ops) else function
+        graph = function.maker.fgraph
+        return None if _hides_steps(graph.inputs, graph.outputs) else function
 
     @cached_property
     def interpreter(self) -> Interpreter | None:
@@ -106,7 +118,7 @@ def routes_for(rv: Tensor, inputs: list[Tensor], outputs: list[Tensor], mode: An
 
 
 class DrawFunction:
-    """Evaluates a graph at one draw. Until it is compiled, it works out the next draws as well."""
+    """Evaluates a graph that is not random. Until it is compiled, it works out later draws too."""
 
     def __init__(self, routes: Routes, draws: int) -> None:
         self.routes, self.draws = routes, draws
@@ -128,8 +140,6 @@ class DrawFunction:
         `changing` may differ from the last call's.
         """
         routes = self.routes
-        if routes.generators:
-            return routes.random(*arguments)
         if routes.is_compiled or (interpreter := routes.interpreter) is None:
             return routes.compiled(*arguments)
         now, shared = [(x.shape, x.tobytes()) for x in changing], routes.shared_values()

@@ -82,9 +82,9 @@ def _elementwise(op: Elemwise, node: Apply) -> Rule | None:
     if (function := _numpy_function(op.scalar_op)) is None:
         return None
     dtype, first = np.dtype(node.outputs[0].dtype), int(isinstance(op.scalar_op, ps.Switch))
-    # Or else NumPy would take the log of a small integer in half precision.
+    # Or else NumPy would take a small integer's log in half precision, and add booleans as `or`.
     widened = [n for n, x in enumerate(node.inputs) if n >= first and x.dtype != dtype]
-    widened *= dtype.kind == "f"
+    widened *= dtype.kind != "b"
     unknown = [
         (n, axis - x.ndim)
         for n, x in enumerate(node.inputs)

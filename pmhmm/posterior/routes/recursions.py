@@ -5,6 +5,7 @@ densities, `table` and `init`, as on each result. In between, arrays are (rows, 
 """
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from pmhmm.kernels.chains.structure import Edges
 from pmhmm.kernels.recursions.decoding import TIE, Decoded
 from pmhmm.kernels.recursions.filtering import FILTERED, OTHERS, StateWeights
 
-#: In the place of what `kernels.recursions.filtering` can be given: all the rows.
-ALL_ROWS = -1
+#: Two tasks besides those of `kernels.recursions.filtering`: smoothing, and Viterbi's.
+ALL_ROWS, BEST_PATH = -1, -2
+_UNSCALED_STEPS = 4  # so few seldom underflow
 
 
 class Arithmetic(NamedTuple):
@@ -43,7 +45,7 @@ def _log_total(logs: np.ndarray) -> np.ndarray:
 #: This is exact unless something underflows, so use it under `np.errstate(all="raise")`.
 PROBABILITIES = Arithmetic(False, np.multiply, np.divide, lambda x: np.add.reduce(x, 1))
 LOGARITHMS = Arithmetic(True, np.add, np.subtract, _log_total)
-BEST_PATH = Arithmetic(True, np.add, np.subtract, lambda x: np.maximum.reduce(x, 1))
+MAXIMA = Arithmetic(True, np.add, np.subtract, lambda x: np.maximum.reduce(x, 1))
 
 
 def _by_end(ends: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -93,33 +95,42 @@ class Sweeps:
     def _by_cell(self, by_state: np.ndarray) -> np.ndarray:
         return by_state if self.cells_are_states else by_state.take(self.edges.state, axis=1)
 
-    def _carrier(self, origin: np.ndarray, end: np.ndarray) -> Callable[..., None]:
+    def _carrier(self, origin: np.ndarray, end: np.ndarray) -> Callable[..., np.ndarray]:
         """Return what carries weights along each edge, by the moves into some rows."""
         times, total, count = self.arithmetic.times, self.arithmetic.total, len(self.edges.state)
         groups = [
-            (slice(None) if len(cells) == count else cells, origin[own], self.moves.take(own, 1))
-            for cells, own in _by_end(end, count)
+            (cells, origin[own], self.moves.take(own, 1)) for cells, own in _by_end(end, count)
         ]
 
-        def carry(weights: np.ndarray, rows: slice, out: np.ndarray) -> None:
-            for cells, origins, moves in groups:
-                terms = weights.take(origins, axis=1)
-                times(terms, moves if len(moves) == 1 else moves[self.which[rows]], out=terms)
-                out[:, cells] = terms[:, 0] if len(origins) == 1 else total(terms)
+        def arriving(weights: np.ndarray, rows: slice, *group: np.ndarray) -> np.ndarray:
+            _, origins, moves = group
+            terms = weights.take(origins, axis=1)
+            times(terms, moves if len(moves) == 1 else moves[self.which[rows]], terms)
+            return terms[:, 0] if len(origins) == 1 else total(terms)
+
+        def carry(weights: np.ndarray, rows: slice) -> np.ndarray:
+            if len(groups[0][0]) == count:
+                return arriving(weights, rows, *groups[0])
+            carried = np.full(weights.shape, self.zero)
+            for group in groups:
+                carried[:, group[0]] = arriving(weights, rows, *group)
+            return carried
 
         return carry
 
     def _forward(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the cells' weights given the earlier rows, and each row's scale."""
-        _, times, over, total = self.arithmetic
-        carry, scale = self._carrier(self.edges.source, self.edges.target), np.empty_like(self.peak)
-        predicted = np.full((len(scale), len(self.edges.state), scale.shape[1]), self.zero)
-        predicted[self.steps[0]] = self.init.transpose(1, 2, 0)
-        for rows, following in zip(self.steps, [*self.steps[1:], slice(0, 0)], strict=True):
-            filtered = times(predicted[rows], self._by_cell(self.density[rows]))
-            scale[rows] = own = total(filtered)
-            over(filtered, own[:, None], out=filtered)
-            carry(filtered[: following.stop - following.start], following, predicted[following])
+        """Return the cells' weights given the earlier rows, and what each row is divided by."""
+        in_logs, times, over, total = self.arithmetic
+        carry = self._carrier(self.edges.source, self.edges.target)
+        scale, now = np.full_like(self.peak, self.one), self.init.transpose(1, 2, 0)
+        predicted = np.empty((len(scale), *now.shape[1:]))
+        for t, (rows, following) in enumerate(pairwise([*self.steps, slice(0, 0)])):
+            predicted[rows], going_on = now, following.stop - following.start
+            now = times(now, self._by_cell(self.density[rows]))
+            if in_logs or t % _UNSCALED_STEPS == 0 or going_on < len(now):
+                scale[rows] = own = total(now)
+                now = over(now, own[:, None], now)[:going_on]
+            now = carry(now, following)
         return predicted, scale
 
     def _backward(self, scale: np.ndarray, weights: np.ndarray) -> None:
@@ -127,12 +138,11 @@ class Sweeps:
         _, times, over, _ = self.arithmetic
         carry = self._carrier(self.edges.target, self.edges.source)
         future = np.full_like(weights[self.steps[0]], self.one)
+        density = over(self.density, scale[:, None])
         for rows in self.steps[:0:-1]:
-            own = future[: rows.stop - rows.start]
-            times(weights[rows], own, out=weights[rows])
-            ahead = times(own, self._by_cell(over(self.density[rows], scale[rows, None])))
-            own.fill(self.zero)
-            carry(ahead, rows, own)
+            own, cells = future[: rows.stop - rows.start], weights[rows]
+            times(cells, own, cells)
+            own[:] = carry(times(own, self._by_cell(density[rows])), rows)
         times(weights[self.steps[0]], future, out=weights[self.steps[0]])
 
     def _in_order(self, by_row: np.ndarray) -> np.ndarray:
@@ -161,11 +171,11 @@ class Sweeps:
             times(weights, self.density, out=weights)
         over(weights, total(weights)[:, None], out=weights)
         terms = _converted(total(times(weights, self.density)), in_logs, True) + self.peak
-        by_row = map(self._in_order, (_converted(weights, in_logs, False), terms))
-        return StateWeights(self._logp(scale), *by_row, last.transpose(2, 0, 1))
+        weights, terms = map(self._in_order, (_converted(weights, in_logs, False), terms))
+        return StateWeights(self._logp(scale), weights, terms, last.transpose(2, 0, 1))
 
     def viterbi(self) -> Decoded:
-        """Do what `kernels.recursions.decoding.viterbi` does, under `BEST_PATH`."""
+        """Do what `kernels.recursions.decoding.viterbi` does, under `MAXIMA`."""
         scores, scale = self._forward()
         scores += self._by_cell(self.density - scale[:, None])
         (rows, count, draws), target = scores.shape, self.edges.target
@@ -175,19 +185,21 @@ class Sweeps:
             arrivals[: len(own), cells] = own
         sources, lanes = np.append(self.edges.source, 0)[arrivals], np.arange(draws)
         moves = np.concatenate([self.moves, np.full_like(self.moves[:, :1], -np.inf)], axis=1)
-        first_move = self.which[:, None] * moves[0].size + lanes
-        first_score = np.arange(rows)[:, None] * scores[0].size + lanes
-        path = np.empty((rows, draws), np.int64)
-        path[self.ends] = _first_best(scores[self.ends].swapaxes(0, 1))
-        for earlier, later in zip(self.steps[-2::-1], self.steps[:0:-1], strict=True):
-            before, cell = (
-                slice(earlier.start, earlier.start + later.stop - later.start),
-                path[later],
-            )
-            options = scores.take(sources.take(cell, axis=1) * draws + first_score[before])
-            options += moves.take(arrivals.take(cell, axis=1) * draws + first_move[later])
-            path[before] = sources.take(_first_best(options) * count + cell)
-        return Decoded(self._logp(scale), self._in_order(self.edges.state[path]))
+        # By option, and then by the cell entered and the draw: its place in one row's arrays.
+        at_source, at_move = (
+            (each[..., None] * draws + lanes).reshape(len(each), -1) for each in (sources, arrivals)
+        )
+        first_score, first_move = np.arange(rows) * scores[0].size, self.which * moves[0].size
+        place = np.empty((rows, draws), np.int64)
+        place[self.ends] = _first_best(scores[self.ends].swapaxes(0, 1)) * draws + lanes
+        for later, earlier in pairwise(self.steps[::-1]):
+            entered = place[later]
+            before = slice(earlier.start, earlier.start + len(entered))
+            options = scores.take(at_source.take(entered, axis=1) + first_score[before, None])
+            options += moves.take(at_move.take(entered, axis=1) + first_move[later, None])
+            place[before] = at_source.take(_first_best(options) * at_source.shape[1] + entered)
+        path = self.edges.state.repeat(draws).take(place)
+        return Decoded(self._logp(scale), self._in_order(path))
 
 
 def _first_best(options: np.ndarray) -> np.ndarray:

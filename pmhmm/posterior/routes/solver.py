@@ -1,6 +1,6 @@
 """Runs a recursion at each draw: in NumPy, unless its kernel is at hand or worth compiling."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -11,17 +11,25 @@ from pmhmm.kernels.recursions.decoding import viterbi
 from pmhmm.kernels.recursions.filtering import OTHERS, state_weights
 from pmhmm.kernels.recursions.likelihood import LikelihoodResult, log_likelihood
 from pmhmm.kernels.runtime.compilation import is_compiled, run
-from pmhmm.posterior.routes.recursions import ALL_ROWS, BEST_PATH, LOGARITHMS, PROBABILITIES, Sweeps
+from pmhmm.posterior.routes.recursions import (
+    ALL_ROWS,
+    BEST_PATH,
+    LOGARITHMS,
+    MAXIMA,
+    PROBABILITIES,
+    Sweeps,
+)
 
 #: About how many seconds it takes to compile a kernel.
 COMPILING_SECONDS = 6.0
 _BLOCK_SIZE = 2**21  # numbers in one array
 # Roughly what a kernel would save on one sweep, in seconds: on a step, and on an edge of one row.
-_PER_STEP, _PER_EDGE = 8e-6, 1.5e-9
+_PER_STEP, _PER_EDGE = 7e-6, 2e-9
 _SLOWER_IN_LOGS = 4
+_KERNELS: dict[int, Callable[..., Any]] = {ALL_ROWS: log_likelihood, BEST_PATH: viterbi}
 _NO_GRADIENT = np.empty((0, 0))
 #: For each kernel, an estimate of the seconds that it would have saved this process so far.
-_seconds_lost: dict[Callable[..., Any], float] = Counter()
+_seconds_lost: dict[Callable[..., Any], float] = defaultdict(float)
 
 
 class Solver:
@@ -32,15 +40,13 @@ class Solver:
         structure: seam.Structure,
         inputs_at: Callable[[int], Any],
         draws: int,
-        given: int | None,
+        task: int,
     ) -> None:
-        """`given` is what the states' probabilities are given, or None for the best path."""
-        self.structure, self.inputs_at, self.draws, self.given = structure, inputs_at, draws, given
-        self._kernel: Callable[..., Any] = state_weights
-        if given in (None, ALL_ROWS):
-            self._kernel = viterbi if given is None else log_likelihood
+        """The `task` is `BEST_PATH`, or else what the states' probabilities are given."""
+        self.structure, self.inputs_at, self.draws, self.task = structure, inputs_at, draws, task
+        self._kernel = _KERNELS.get(task, state_weights)
         self._uses_kernel = seam.has_rows(structure)
-        self._arithmetic = BEST_PATH if given is None else PROBABILITIES
+        self._arithmetic = MAXIMA if task == BEST_PATH else PROBABILITIES
         self._numbers = range(0)
         self._results: Any = None
 
@@ -52,14 +58,14 @@ class Solver:
         if self._uses_kernel:
             return run(self._kernel, *self._arguments(self.inputs_at(number)))
         own = [np.array(each[number - self._numbers.start], order="C") for each in self._results]
-        if self.given == ALL_ROWS:
+        if self.task == ALL_ROWS:
             return LikelihoodResult(own[0], own[1], _NO_GRADIENT, _NO_GRADIENT)
         return type(self._results)(*own)
 
     def _arguments(self, inputs: Any) -> tuple[Any, ...]:
-        if self.given == ALL_ROWS:  # in the form that a sampler has compiled
+        if self.task == ALL_ROWS:  # in the form that a sampler has compiled
             return self.structure, *inputs, np.ones(len(inputs[-1]))
-        return seam.general(self.structure), *inputs, *[self.given] * (self.given is not None)
+        return seam.general(self.structure), *inputs, *[self.task] * (self.task != BEST_PATH)
 
     def _solve_block(self, number: int) -> bool:
         """Return False if the kernel had better take over."""
@@ -74,7 +80,7 @@ class Solver:
         edges, lengths = seam.edges(chain), np.diff(starts, append=rows)
         widest = max(len(table), len(lengths)) * edges.factors.size
         at_once = min(_BLOCK_SIZE // max(rows * len(edges.state), widest), self.draws)
-        sweeps = 2 if self.given in (None, OTHERS, ALL_ROWS) else 1
+        sweeps = 2 if self.task in (BEST_PATH, OTHERS, ALL_ROWS) else 1
         sweeps *= _SLOWER_IN_LOGS if self._arithmetic is LOGARITHMS else 1
         seconds = sweeps * (
             _PER_STEP * lengths.max() + _PER_EDGE * at_once * rows * len(edges.source)
@@ -104,7 +110,9 @@ class Solver:
         try:
             with np.errstate(all="raise" if arithmetic is PROBABILITIES else "ignore"):
                 sweeps = Sweeps(arithmetic, edges, seam.is_logarithmic(self.structure), *block)
-                return sweeps.viterbi() if self.given is None else sweeps.state_weights(self.given)
+                return (
+                    sweeps.viterbi() if self.task == BEST_PATH else sweeps.state_weights(self.task)
+                )
         except FloatingPointError:
             self._arithmetic = LOGARITHMS
             return self._swept(edges, block)

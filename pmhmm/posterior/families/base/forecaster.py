@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytensor.tensor as pt
 
 from pmhmm.distributions.base.parts import Parts
 from pmhmm.inputs.errors import warn
-from pmhmm.kernels.recursions.filtering import PREDICTED, state_weights
+from pmhmm.kernels.recursions.filtering import PREDICTED
 from pmhmm.kernels.recursions.simulation import simulate
 from pmhmm.kernels.runtime.compilation import run
 from pmhmm.posterior.binding.axes import Axes
@@ -17,6 +18,7 @@ from pmhmm.posterior.binding.future import Future
 from pmhmm.posterior.binding.graph import stand_in_for
 from pmhmm.posterior.emissions.simulation import completer, emitter, feeder
 from pmhmm.posterior.families.base.step_laws import SimulatedLaws, StepLaws
+from pmhmm.posterior.routes.solver import Solver
 
 #: A forecast that has no formula is estimated from at least this many paths.
 LEAST_PATHS = 4000
@@ -40,12 +42,19 @@ class Forecaster:
         """The axes (..., step)."""
         return self.future.axes
 
+    @cached_property
+    def _predicted(self) -> Solver:
+        future = self.future
+
+        def unseen(number: int) -> tuple[np.ndarray, ...]:
+            panel = future.panel(number)
+            return np.zeros((future.fit.states, len(panel.starts) * (future.steps + 1))), *panel
+
+        return Solver(future.structure, unseen, len(future.fit.draws), PREDICTED)
+
     def weights(self, number: int) -> np.ndarray:
         """Return one draw's state probabilities at each future row, (K, R)."""
-        future, panel = self.future, self.future.panel(number)
-        unseen = np.zeros((future.fit.states, len(panel.starts) * (future.steps + 1)))
-        found = run(state_weights, future.structure, unseen, *panel, PREDICTED)
-        return future.without_last_rows(found.weights)
+        return self.future.without_last_rows(self._predicted(number).weights)
 
     @property
     def has_quick_laws(self) -> bool:

@@ -20,7 +20,7 @@ from pmhmm.posterior.binding.axes import Axes, variable_axes
 from pmhmm.posterior.binding.fit import Fit
 from pmhmm.posterior.binding.lookup import mixture_weights
 from pmhmm.posterior.families.base.analysis import Analysis
-from pmhmm.posterior.routes.recursions import ALL_ROWS
+from pmhmm.posterior.routes.recursions import ALL_ROWS, BEST_PATH
 
 _UNUSED = np.empty((0, 0))
 
@@ -148,7 +148,7 @@ class MixtureFit(Fit):
         return np.take_along_axis(paths, chosen[None], axis=0).ravel()
 
     def best_path(self, number: int) -> np.ndarray:
-        found, joint = self._run(number, lambda fit: fit.solution(number, None))
+        found, joint = self._run(number, lambda fit: fit.solution(number, BEST_PATH))
         return self._path_in(joint.argmax(axis=0), found)
 
     def random_path(self, number: int, rng: np.random.Generator) -> np.ndarray:
