@@ -154,7 +154,7 @@ class Graph:
             reseed_rngs(routes.generators, int(rng.integers(2**62)))
         arguments = [self._renewed.get(k, v.get_value(borrow=True)) for k, v in stand_ins.items()]
         varying = [(n, leaf) for n, leaf in enumerate(stand_ins) if leaf in self.free]
-        function, span = DrawFunction(routes, len(self.draws)), self.span.get_value(borrow=True)
+        function = DrawFunction(routes, len(self.draws))
 
         def evaluate(draw: int | dict[Tensor, np.ndarray], *more: np.ndarray) -> list[np.ndarray]:
             for place, rv in varying:
@@ -163,7 +163,7 @@ class Graph:
                 return only_route(*arguments, *more)
             number = None if isinstance(draw, dict) else int(draw)
             by_draw = {place: self.free[rv] for place, rv in varying}
-            return function(number, [*arguments, *more], by_draw, (span, *more))
+            return function(number, [*arguments, *more], by_draw)
 
         return evaluate
 

@@ -1,6 +1,6 @@
 """Functions of a draw, kept by what their graphs compute and so never mistaken for one another."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from operator import is_not
 from typing import Any
@@ -124,7 +124,7 @@ class DrawFunction:
         self.routes, self.draws = routes, draws
         self._outputs: list[Value] = []
         self._numbers, self._draws_at_once = range(0), 1
-        self._changing: list[Any] = []
+        self._others: list[Any] = []
         self._shared: list[Any] = []
 
     def __call__(
@@ -132,20 +132,20 @@ class DrawFunction:
         number: int | None,
         arguments: list[Any],
         by_draw: Mapping[int, np.ndarray],
-        changing: Sequence[np.ndarray],
     ) -> list[np.ndarray]:
         """Return the outputs for `arguments`, which are those of the draw `number`, if of any.
 
-        `by_draw` has all draws of those that vary, by place. Of the rest, only those listed as
-        `changing` may differ from the last call's.
+        `by_draw` has all draws of those that vary, by place.
         """
         routes = self.routes
         if routes.is_compiled or (interpreter := routes.interpreter) is None:
             return routes.compiled(*arguments)
-        now, shared = [(x.shape, x.tobytes()) for x in changing], routes.shared_values()
-        if number is None or now != self._changing or any(map(is_not, shared, self._shared)):
+        # Some callers write new values into the same arrays, so it is their contents that count.
+        others = [(x.shape, x.tobytes()) for n, x in enumerate(arguments) if n not in by_draw]
+        shared = routes.shared_values()
+        if number is None or others != self._others or any(map(is_not, shared, self._shared)):
             self._numbers, self._draws_at_once = range(0), 1
-        self._changing, self._shared = now, shared
+        self._others, self._shared = others, shared
         if number not in self._numbers and not self._interpret(
             interpreter, number, arguments, by_draw
         ):
