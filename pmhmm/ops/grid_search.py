@@ -2,18 +2,21 @@
 
 from typing import Any
 
+import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 
 from pmhmm.kernels.recursions import grid_search
+from pmhmm.kernels.recursions.volatility import volatility_trial
 from pmhmm.ops.base.kernel_op import KernelOp
+from pmhmm.ops.volatility import RETURNS_DTYPES
 
 
 class _StepFunction(KernelOp):
     """Constant almost everywhere. `disconnected_grad` would not do, as nutpie rewrites it away."""
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[False] for _ in node.inputs]
+        return [[False] * len(node.outputs) for _ in node.inputs]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         return [DisconnectedType()() for _ in inputs]
@@ -39,4 +42,28 @@ class SearchStep(_StepFunction):
     """One state of `grid_search` to the next."""
 
     kernel = grid_search.search_step
-    input_dtypes = ("float64",) * 7 + ("int64", "float64", "int64")
+    input_dtypes = ("float64",) * 7
+
+
+class _Summary(_StepFunction):
+    """Its inputs end in `init`, `starts` and `regimes`, and its outputs are a `Summary`."""
+
+    def output_types(self, *inputs: Any) -> list[Any]:
+        return [pt.TensorType("float64", (size,)) for size in (3, None, None)]
+
+    def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
+        return [(3,), shapes[-3][1:], shapes[-3][1:]]
+
+
+class Summarise(_Summary):
+    """The solution of any panel to what the search needs of it."""
+
+    kernel = grid_search.summarise
+    input_dtypes = ("float64",) * 4 + ("int64", "float64", "int64", "int64")
+
+
+class VolatilityTrial(_Summary):
+    """A panel of returns to what the search needs of its solution."""
+
+    kernel = volatility_trial
+    input_dtypes = (*RETURNS_DTYPES, "int64")

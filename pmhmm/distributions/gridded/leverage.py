@@ -16,22 +16,21 @@ from pmhmm._compat.versions import new_rng, standard_normals
 from pmhmm.distributions.base.continuation import Continuation, continuation_of
 from pmhmm.distributions.base.parts import Conditioned
 from pmhmm.distributions.base.simulation import simulator_of
-from pmhmm.distributions.gridded.parts import GridParts
+from pmhmm.distributions.gridded.returns import ReturnsParts
 from pmhmm.distributions.gridded.simulation import GridSimulator
 from pmhmm.inputs.observed import fill_gaps
 from pmhmm.inputs.series import first_rows, last_rows
+from pmhmm.kernels.chains.leverage import Leveraged
 from pmhmm.kernels.chains.normal_moves import Gaussian
+from pmhmm.kernels.numerics.returns import KNEE, LAST_SQUARE, LEAST_EXCESS, STRETCH, TERMS
 from pmhmm.ops.chain import Chain
-from pmhmm.ops.graphs.layout import Tensor, lengths, rolled
+from pmhmm.ops.graphs.layout import Tensor, joined, lengths, rolled
 from pmhmm.ops.graphs.logarithm import positive_log1p
 
-# A t's normal score is w = sign √(ν log(1 + t² / ν)) times a smooth ratio, which is interpolated in
-# w² / (w² + _KNEE). Past _LAST_SQUARE, where the score is over 12, the ratio is held.
-_KNEE, _LAST_SQUARE, _NODES = 24.0, 200.0, 16
-_PLACES = np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)
+# The ratio that `kernels.numerics.returns` describes is interpolated at these points.
+_PLACES = np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)
 _TO_POWERS = np.linalg.inv(np.vander(_PLACES))
-_WIDTH = _LAST_SQUARE / (_LAST_SQUARE + _KNEE)
-_SQUARES = _KNEE / (2 / (_WIDTH * (_PLACES + 1)) - 1)
+_SQUARES = KNEE / (STRETCH / (_PLACES + 1) - 1)
 
 
 def _tails(nu: Tensor) -> Tensor:
@@ -49,15 +48,19 @@ def _tails(nu: Tensor) -> Tensor:
     return masses[..., 1:] / masses[..., :1]
 
 
+def _score_powers(nu: Tensor) -> Tensor:
+    """Return the ratio's coefficients on a new last axis."""
+    ratios = pt.erfcinv(_tails(nu)) * np.sqrt(2 / _SQUARES)
+    return (ratios[..., None, :] * _TO_POWERS).sum(axis=-1)
+
+
 def normal_score(t: Tensor, nu: Tensor) -> Tensor:
     """Return Φ⁻¹ of Student's cdf, which is integrated at only a few points."""
-    ratios = pt.erfcinv(_tails(nu)) * np.sqrt(2 / _SQUARES)
-    powers = (ratios[..., None, :] * _TO_POWERS).sum(axis=-1)
-    excess = t**2 / nu + 1e-100
+    powers, excess = _score_powers(nu), t**2 / nu + LEAST_EXCESS
     logs = positive_log1p(excess)
-    square = pt.minimum(nu * logs, _LAST_SQUARE)
-    place, ratio = square / (square + _KNEE) * (2 / _WIDTH) - 1, powers[..., 0]
-    for n in range(1, _NODES):
+    square = pt.minimum(nu * logs, LAST_SQUARE)
+    place, ratio = square / (square + KNEE) * STRETCH - 1, powers[..., 0]
+    for n in range(1, TERMS):
         ratio = ratio * place + powers[..., n]
     return t * pt.sqrt(logs / excess) * ratio
 
@@ -75,27 +78,44 @@ class Scores(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LeveragedParts(GridParts):
-    """An AR1 with a further parameter `rho`, and a normal or Student t emission."""
+class LeveragedParts(ReturnsParts):
+    """An AR1 with a further parameter `rho`."""
 
     def scores(self, value: Tensor) -> Scores:
         """Return the errors' normal scores."""
         filled, gaps = fill_gaps(value, self.missing, self.emission.support)
-        node = self.emission.components[0].owner
-        *nu, mean, scale = node.op.dist_params(node)
+        mean, scale, nu = self.error_law
         errors = (filled[..., None] - mean) * (1 / scale)
-        return Scores(normal_score(errors, nu[0]) if nu else errors, gaps[..., None])
+        return Scores(errors if nu is None else normal_score(errors, nu), gaps[..., None])
+
+    def _remaining_sd(self, sigma: Tensor, rho: Tensor) -> Tensor:
+        sd = sigma * pt.sqrt(1 - rho**2)
+        is_trial = self.dynamics.use == "trial"
+        return pt.maximum(sd, self.parameters["spacing"] / 3) if is_trial else sd
 
     def chain_after(self, chain: Chain, scores: Tensor, unfelt: Tensor) -> Chain:
         """Return the chain whose move into each step follows those scores, where they are felt."""
         constant, phi, sigma = self.dynamics.ar1(self.parameters)
         rho = pt.switch(unfelt, 0.0, self.parameters["rho"][..., None])
         mean = constant + phi * self.parameters["x"] + sigma * rho * scores
-        sd = sigma * pt.sqrt(1 - rho**2)
-        if is_trial := self.dynamics.use == "trial":
-            sd = pt.maximum(sd, self.parameters["spacing"] / 3)
-        table = self.dynamics.normal_table(self.parameters, mean, sd)
-        return replace(chain, structure=Gaussian(is_trial=is_trial), table=table)
+        table = self.dynamics.normal_table(self.parameters, mean, self._remaining_sd(sigma, rho))
+        return replace(
+            chain, structure=Gaussian(is_trial=self.dynamics.use == "trial"), table=table
+        )
+
+    @property
+    def has_own_kernel(self) -> bool:
+        return not self.options
+
+    def chain_for_kernel(self) -> Chain:
+        (constant, phi, sigma), x = self.dynamics.ar1(self.parameters), self.parameters["x"]
+        rho, spacing = self.parameters["rho"][..., None], self.parameters["spacing"]
+        precisions = [0.5 * (spacing / sd) ** 2 for sd in (sigma, self._remaining_sd(sigma, rho))]
+        table = joined([(constant + phi * x - x[0]) / spacing, *precisions, sigma * rho / spacing])
+        return replace(self.chain(), structure=Leveraged(self.dynamics.use == "trial"), table=table)
+
+    def shapes(self, nu: Tensor) -> Tensor:
+        return joined([nu, _score_powers(nu[..., 0])])
 
     def chain_and_log_densities(self, value: Tensor) -> Conditioned:
         chain, log_density, shape = super().chain_and_log_densities(value)

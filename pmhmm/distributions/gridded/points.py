@@ -6,11 +6,14 @@ from typing import Any, NamedTuple, Self
 
 import pytensor.tensor as pt
 
-from pmhmm.distributions.base.parts import Parts
+from pmhmm.distributions.base.parts import Conditioned, Parts
 from pmhmm.distributions.gridded.dynamics import Gridded
 from pmhmm.distributions.gridded.state_transforms import LINKS
 from pmhmm.inputs.trial_values import KnownShape, known
+from pmhmm.ops.graphs.checks import Rule
 from pmhmm.ops.graphs.layout import Tensor, broadcast, lengths, substituted
+from pmhmm.ops.grid_search import Summarise
+from pmhmm.ops.likelihood import LikelihoodAndGradient
 
 #: Limits on a grid's cells, and on the entries of all its matrices.
 MOST_CELLS, MOST_MOVES = 3072, 50e6
@@ -32,6 +35,22 @@ class Span(NamedTuple):
     def last(self) -> Any:
         """The last point."""
         return self.first + self.spacing * (self.size - 1)
+
+
+class Trial(NamedTuple):
+    """A model solved on a trial grid."""
+
+    rules: list[Rule]
+    init: Tensor  # (S, M) in logarithms
+    summary: list[Tensor]  # a `grid_search.Summary`
+
+    @classmethod
+    def of(cls, conditioned: Conditioned, regimes: int) -> "Trial":
+        """Solve any model by the general recursion."""
+        structure, panel = conditioned.chain.structure, conditioned.kernel_inputs()
+        logp, smoothed, *_ = LikelihoodAndGradient(structure)(*panel, pt.ones(lengths(panel[-1])))
+        summary = Summarise(structure)(logp, smoothed, *panel, [regimes])
+        return cls(conditioned.chain.rules, panel[-2], summary)
 
 
 @dataclass(frozen=True)
@@ -74,6 +93,10 @@ class ContinuousParts(Parts):
             parameters=self.parameters | own | {"x": x, "spacing": spacing},
             emission=replace(self.emission, components=tuple(graphs[len(dynamics.transitions) :])),
         )
+
+    def trial(self, value: Tensor) -> Trial:
+        """Solve the model on the grid that it is on."""
+        return Trial.of(self.chain_and_log_densities(value), self.dynamics.regimes)
 
     def check_against(self, shape: KnownShape) -> None:
         super().check_against(shape)

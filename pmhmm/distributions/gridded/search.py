@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 
 from pmhmm._compat.versions import quotient
 from pmhmm.distributions.base.parts import Conditioned
-from pmhmm.distributions.gridded.points import MOST_CELLS, MOST_MOVES, ContinuousParts, Span
+from pmhmm.distributions.gridded.points import MOST_CELLS, MOST_MOVES, ContinuousParts, Span, Trial
 from pmhmm.distributions.gridded.state_transforms import LINKS
 from pmhmm.inputs.dists import central_value, evaluated, leaves_of
 from pmhmm.inputs.log_densities import guarded_logp
@@ -26,7 +26,6 @@ from pmhmm.ops.graphs.checks import Rule
 from pmhmm.ops.graphs.layout import Tensor, lengths
 from pmhmm.ops.graphs.loops import scan_graph
 from pmhmm.ops.grid_search import BeginSearch, SearchStep
-from pmhmm.ops.likelihood import LikelihoodAndGradient
 
 # Limits on the cells whose stationary distribution is solved for, and on rows times cells.
 _MOST_SOLVED, _MOST_DENSITIES = 1024, 30e6
@@ -127,7 +126,7 @@ def _guess_from_ar1(parts: ContinuousParts) -> _Guess:
 
 
 def _search(
-    parts: ContinuousParts, solve: Callable[[ContinuousParts], Conditioned], rows: Any
+    parts: ContinuousParts, solve: Callable[[ContinuousParts], Trial], rows: Any
 ) -> FoundSpan:
     """Search on trial grids, each of which `solve` is given."""
     dynamics, parameters = parts.dynamics, parts.parameters
@@ -152,6 +151,7 @@ def _search(
         "blurs": not dynamics.transitions,
         "holds_init": solves,
         "most_points": most_points,
+        "rows": rows,
     }
 
     def packed(values: list[Any]) -> Tensor:
@@ -160,18 +160,15 @@ def _search(
     def step(state: Tensor) -> Tensor:
         span = _covering(state)
         trial = parts.on(span, "trial")
-        conditioned = solve(trial)
-        chain, panel = conditioned.chain, conditioned.kernel_inputs()
-        weights = pt.ones(lengths(panel[-1]))
-        logp, smoothed, *_ = LikelihoodAndGradient(chain.structure)(*panel, weights)
+        rules, init, summary = solve(trial)
         defect = pt.zeros(trial.states)
         if dynamics.transitions and dynamics.rule == "density":
             total = dynamics.moves(trial.parameters).log_total
             defect = pt.minimum(abs(total), 1).reshape((-1, trial.states)).max(axis=0)
-        valid = pt.all([pt.all(rule.holds) for rule in chain.rules])
+        valid = pt.all([pt.all(rule.holds) for rule in rules])
         now = settings | {"first": span.first, "spacing": span.spacing, "valid": valid}
-        judged = (packed([now[name] for name in grid_search.SETTINGS]), defect, logp, smoothed)
-        return SearchStep(chain.structure)(state, *judged, *panel)
+        ordered = packed([now[name] for name in grid_search.SETTINGS])
+        return SearchStep()(state, ordered, defect, init, *summary)
 
     coarse = not dynamics.transitions
     first = BeginSearch()(packed([guess.low, guess.high, move_sd, rows, most_points, coarse]))
@@ -189,16 +186,17 @@ def _search(
 def span_given(parts: ContinuousParts, value: Tensor) -> FoundSpan:
     """Search for a grid that suits the data."""
     shape = parts.on(Span(0.0, 1.0, 1)).chain_and_log_densities(value).shape
-    return _search(parts, lambda trial: trial.chain_and_log_densities(value), prod(shape))
+    return _search(parts, lambda trial: trial.trial(value), prod(shape))
 
 
 def span_before_data(parts: ContinuousParts) -> FoundSpan:
     """Search for a grid that suits the chain by itself."""
 
-    def unobserved(trial: ContinuousParts) -> Conditioned:
+    def unobserved(trial: ContinuousParts) -> Trial:
         chain = trial.chain()
         shape = chain.data_shape(parts.shape[-1:])
-        return Conditioned(chain, pt.zeros((trial.states, *shape)), shape)
+        blank = Conditioned(chain, pt.zeros((trial.states, *shape)), shape)
+        return Trial.of(blank, parts.dynamics.regimes)
 
     is_normal = not parts.dynamics.transitions and parts.dynamics.rule == "density"
     blind = replace(parts.dynamics, safe_spacing=float("inf") if is_normal else None)

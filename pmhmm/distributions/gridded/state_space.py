@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pymc as pm
@@ -80,6 +80,7 @@ class StateSpace(HiddenStateDistribution):
     """
 
     rv_type = variable = StateSpaceRV
+    _parts: ClassVar[type[GridParts]] = GridParts
 
     def __new__(
         cls,
@@ -148,7 +149,7 @@ class StateSpace(HiddenStateDistribution):
         *,
         series: Any = None,
         _safe_spacing: float | None = None,
-        _parts: type[GridParts] = GridParts,
+        _parts: type[GridParts] | None = None,
         _parameters: Parameters | None = None,
         **kwargs: Any,
     ) -> Tensor:
@@ -184,7 +185,9 @@ class StateSpace(HiddenStateDistribution):
         if regimes is None and "known_states" in kwargs:
             check_supported("StateSpace", "known_states", [NO_REGIMES])
         law = _emitter(emission, cells, regimes is not None, kwargs.get("lags"))
-        return cls._unnamed(dynamics, parameters, law, _parts, series=series, **kwargs)
+        return cls._unnamed(
+            dynamics, parameters, law, _parts or cls._parts, series=series, **kwargs
+        )
 
 
 def _placeholders(regimes: int) -> Parameters:

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pmhmm.distributions.base.options import shared_options
 from pmhmm.distributions.base.random_variable import HiddenStateRV
 from pmhmm.distributions.gridded.leverage import LeveragedParts
+from pmhmm.distributions.gridded.returns import ReturnsParts
 from pmhmm.distributions.gridded.state_space import StateSpace
 from pmhmm.grid import AR1, Grid
 from pmhmm.inputs.errors import errors_named_after
@@ -53,6 +54,7 @@ class _Volatility(StateSpace):
     """Its emission is a normal or Student t distribution."""
 
     rv_type = variable = StochasticVolatilityRV
+    _parts = ReturnsParts
 
 
 class StochasticVolatility(_Volatility):
@@ -461,4 +463,5 @@ class GSVt(_Volatility):
         phi, lam = _by_point(phi, "phi", least=0, below=1), _by_point(lam, "lam", above=0)
         beta, floor = _by_point(beta, "beta", above=0), _by_point(floor, "floor", least=0)
         emission = _returns(lambda g: beta * pt.sqrt(g + floor), nu, mean)
+        options["_safe_spacing"] = float("inf")  # which says only that the state has one mode
         return cls._on_grid(lambda g: pm.Gamma.dist(phi * g + lam, 1), emission, **options)

@@ -150,8 +150,14 @@ def _pack(logs: Pointer, strides: tuple[int, int], states: int, floor: float, ou
 def _as_band(
     chain: Lattice, table: Floats, attempt: int, differentiates: bool
 ) -> tuple[Band, Floats]:
-    states, size, floor = chain.states, _band_size(chain.states), truncation.FLOORS[attempt]
-    band = Band(states, floor, differentiates and not chain.is_trial)
+    floor = truncation.FLOORS[attempt]
+    return as_band(chain.states, table, floor, differentiates and not chain.is_trial)
+
+
+@jit
+def as_band(states: int, table: Floats, floor: float, differentiates: bool) -> tuple[Band, Floats]:
+    """Return the structure and table of Γ⁺, from a `Lattice`'s table."""
+    band, size = Band(states, floor, differentiates), _band_size(states)
     bands = aligned(len(table), seam.dimensions(band)[2])
     for row in range(len(table)):
         logs, out = address(table[row]), address(bands[row])
@@ -228,9 +234,12 @@ def slack_of(chain: Any, filtered: Pointer, ahead: Pointer, n: int) -> float:
 
 
 @inlined
-def _product(chain: Band, theta: Pointer, backwards: bool, cells: Pointer, out: Pointer) -> None:
+def band_product(
+    chain: Band, theta: Pointer, backwards: bool, cells: Pointer, added: float, out: Pointer
+) -> None:
+    """Write `cells` Γ, or if `backwards` Γ `cells`, into `out`, with `added` in each cell."""
     states, size = chain.states, _band_size(chain.states)
-    added, factors = chain.floor * sum_of(cells, states), shifted(theta, 2 * size)
+    factors = shifted(theta, 2 * size)
     if toeplitz.has_factors(factors):
         toeplitz.convolve(factors, states, backwards, cells, added, out)
         return
@@ -243,20 +252,28 @@ def _product(chain: Band, theta: Pointer, backwards: bool, cells: Pointer, out: 
 
 @seam.predict.register(Band)
 def _predict(chain: Band, theta: Pointer, filtered: Pointer, out: Pointer) -> None:
-    _product(chain, theta, False, filtered, out)
+    band_product(chain, theta, False, filtered, chain.floor * sum_of(filtered, chain.states), out)
 
 
 @seam.pull_back.register(Band)
 def _pull_back(chain: Band, theta: Pointer, ahead: Pointer, out: Pointer) -> None:
-    _product(chain, theta, True, ahead, out)
+    band_product(chain, theta, True, ahead, chain.floor * sum_of(ahead, chain.states), out)
 
 
 @seam.add_gradient.register(Band)
 def _add_gradient(
     chain: Band, band: Pointer, filtered: Pointer, ahead: Pointer, n: int, out: Pointer
 ) -> None:
-    states = chain.states
     out[seam.dimensions(chain)[2] - 1] += slack_of(chain, filtered, ahead, n)
+    add_flows(chain, band, filtered, ahead, chain.states, n, out)
+
+
+@inlined
+def add_flows(
+    chain: Band, band: Pointer, filtered: Pointer, ahead: Pointer, stride: int, n: int, out: Pointer
+) -> None:
+    """Add the gradient for the band's entries to `out`, for `n` steps that lie `stride` apart."""
+    states = chain.states
     for block in range(_blocks(states) if chain.differentiates else 0):
         column, first, count, at = _strip(band, states, block)
         after = shifted(ahead, column)
@@ -265,7 +282,7 @@ def _add_gradient(
             before, place = shifted(filtered, first + i), shifted(out, at + i * _WIDE)
             a, b = load(place, EIGHT), load(shifted(place, _WIDE), EIGHT)
             c, d = load(shifted(place, 2 * _WIDE), EIGHT), load(shifted(place, 3 * _WIDE), EIGHT)
-            for t in range(0, n * states, states):
+            for t in range(0, n * stride, stride):
                 later = load(shifted(after, t), EIGHT)
                 a, b = a + later * before[t], b + later * before[t + 1]
                 c, d = c + later * before[t + 2], d + later * before[t + 3]
@@ -275,5 +292,5 @@ def _add_gradient(
             store(shifted(place, 3 * _WIDE), d)
         for i in range(count - count % 4, count):
             place = shifted(out, at + i * _WIDE)
-            total = weighted_sum(shifted(filtered, first + i), states, after, states, n)
+            total = weighted_sum(shifted(filtered, first + i), stride, after, stride, n)
             store(place, load(place, EIGHT) + total)

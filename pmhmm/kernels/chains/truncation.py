@@ -14,7 +14,7 @@ from pmhmm.kernels.runtime.arrays import Floats
 from pmhmm.kernels.runtime.compilation import by_structure, jit
 
 FLOORS = (1e-20, 1e-50)
-_MOST_SLACK = 1e-11
+MOST_SLACK = 1e-11
 
 
 @by_structure
@@ -55,4 +55,4 @@ def is_harmless(logp: Floats, gradient: Floats, least_weight: float) -> bool:
     slack = 0.0
     for row in range(len(gradient)):
         slack += gradient[row, -1]
-    return math.isfinite(logp.sum()) and slack < _MOST_SLACK * least_weight
+    return math.isfinite(logp.sum()) and slack < MOST_SLACK * least_weight

@@ -6,6 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from pmhmm._compat.numba_internals import pack_struct, unpack_tuple
 from pmhmm.kernels.runtime.compilation import jit
 from pmhmm.kernels.runtime.pointers import POINTER, Pointer, shifted
 
@@ -38,6 +39,19 @@ def _transpose_tile(typer: Any, source: Any, source_stride: Any, out: Any, out_s
             builder.store(values, row(args[2], args[3], i), align=8)
 
     return types.void(POINTER, types.intp, POINTER, types.intp), emit
+
+
+@intrinsic
+def transposed(typer: Any, rows: Any) -> Any:
+    """Transpose a tuple of eight EIGHTs."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vectors = [rows.dtype.split(builder, row)[0] for row in unpack_tuple(builder, args[0])]
+        for bit in (1, 2, 4):
+            vectors = _exchanged(builder, vectors, bit)
+        return context.make_tuple(builder, rows, [pack_struct(builder, [v]) for v in vectors])
+
+    return rows(rows), emit
 
 
 @jit

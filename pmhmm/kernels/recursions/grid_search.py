@@ -7,6 +7,7 @@ explain the data without the state, a far wider grid looks for a second mode.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,6 +37,7 @@ SETTINGS = (
     "blurs",  # whether moves are widened to suit a coarse grid, which can then locate the states
     "holds_init",  # whether `init` is stationary on the grid, so that its range matters too
     "most_points",
+    "rows",
 )
 
 # A grid that only locates the states is this much coarser than the final one.
@@ -47,6 +49,16 @@ _AGREEMENT = 2e-3
 _MOST_DEFECT = 1e-2
 # A look for a second mode goes this many ranges to each side, on at most this many cells.
 _PROBE_REACH, _PROBE_CELLS = 3.0, 512
+
+
+class Summary(NamedTuple):
+    """All that the search needs of the model's solution on a trial grid."""
+
+    # The log-likelihood; the largest over rows of the emission's expected downward second
+    # difference; and 1 if the emission is log-concave.
+    overall: Floats
+    visits: Floats  # (K,) each cell's expected visits
+    reached: Floats  # (K,) those if each step moved on blind to later data
 
 
 @jit
@@ -79,7 +91,7 @@ def _add_next(chain: Structure, theta: Floats, visits: Floats, room: Floats, out
 
 
 @jit
-def _visits(
+def visits_of(
     chain: Structure, table: Floats, which: Integers, starts: Integers, smoothed: Floats
 ) -> tuple[Floats, Floats]:
     """Return each cell's expected visits, and those if each step moved on blind to later data."""
@@ -98,7 +110,7 @@ def _visits(
 
 
 @reordered
-def _sharpness(log_emission: Floats, smoothed: Floats, regimes: int) -> float:
+def sharpness_of(log_emission: Floats, smoothed: Floats, regimes: int) -> float:
     """Return the largest over rows of the emission's expected downward second difference."""
     cells, rows = smoothed.shape
     bends = np.zeros(rows)
@@ -151,7 +163,7 @@ def _advance(
     is_sound: bool,
     needs_probe: bool,
 ) -> None:
-    first, spacing, regimes, _, _, _, trusted, _, blurs, _, most_points = settings
+    first, spacing, regimes, _, _, _, trusted, _, blurs, _, most_points, _ = settings
     width = spacing * (len(mass) - 1)
     cut_low, cut_high = _needless(mass), _needless(mass[::-1].copy())
     low, high = first + (cut_low - 0.5) * spacing, first + width - (cut_high - 0.5) * spacing
@@ -190,11 +202,8 @@ def _advance(
         _set(state, low - margin, high + margin, spacing / 1.4, REFINING)
 
 
-def search_step(
+def summarise(
     structure: Structure,
-    before: Floats,
-    settings: Floats,
-    defect: Floats,
     each_logp: Floats,
     smoothed: Floats,
     log_emission: Floats,
@@ -202,29 +211,44 @@ def search_step(
     which: Integers,
     init: Floats,
     starts: Integers,
-) -> tuple[Floats]:
-    """Return the search's next state. The last five arguments are a panel on the trial grid.
-
-    `defect`, (K,), is how far each cell's move was from summing to 1 before it was normalised.
-    """
+    regimes: Integers,
+) -> Summary:
+    """Sum up the solution of a panel on a trial grid, whose points have `regimes`, (1,), cells."""
     cells, rows = log_emission.shape
     chain = seam.sized(structure, cells)
     check_panel(seam.dimensions(chain), cells, rows, table, which, init, starts)
-    _, spacing, regimes, valid, move_sd, widest, _, has_one_mode, _, holds_init, most_points = (
-        settings
-    )
-    state, logp = before.copy(), each_logp.sum() if valid else np.nan
+    visits, reached = visits_of(chain, table, which, starts, smoothed)
+    bend = sharpness_of(log_emission, smoothed, regimes[0])
+    is_concave = 1.0 * _is_concave(log_emission, regimes[0])
+    return Summary(np.array([each_logp.sum(), bend, is_concave]), visits, reached)
+
+
+def search_step(
+    before: Floats,
+    settings: Floats,
+    defect: Floats,
+    init: Floats,
+    overall: Floats,
+    visits: Floats,
+    reached: Floats,
+) -> tuple[Floats]:
+    """Return the search's next state. The last three arguments are the trial's `Summary`.
+
+    `defect`, (K,), is how far each cell's move was from summing to 1 before it was normalised.
+    """
+    _, spacing, regimes, valid, move_sd, widest, _, has_one_mode, _, holds_init = settings[:10]
+    (most_points, rows), (logp, bend, is_concave), cells = settings[10:], overall, len(visits)
+    state, logp = before.copy(), logp if valid else np.nan
     if math.isfinite(logp):
-        visits, reached = _visits(chain, table, which, starts, smoothed)
         mass = np.zeros(cells // int(regimes))
         for m in range(cells):
             starting = np.exp(init[:, m]).sum() if holds_init else 0.0
             mass[m // int(regimes)] += max(visits[m], reached[m]) + 10 * starting
-        sharpness = _sharpness(log_emission, smoothed, int(regimes)) / spacing**2
+        sharpness = bend / spacing**2
         wanted = min(resolving((move_sd**-2 + sharpness) ** -0.5, rows), widest)
         is_sound = (visits * defect).sum() <= _MOST_DEFECT * rows
         is_settled = has_one_mode or state[_HAS_PROBED] == 1.0
-        needs_probe = not (is_settled or _is_concave(log_emission, int(regimes)))
+        needs_probe = not (is_settled or is_concave)
         _advance(state, settings, logp, mass, wanted, is_sound, needs_probe)
     elif state[STATUS] == PROBING:  # the model may not be defined that far out
         low, high, half = state[_LAST_LOW], state[_LAST_HIGH], 0.25 * (state[HIGH] - state[LOW])

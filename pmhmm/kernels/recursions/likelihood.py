@@ -72,7 +72,7 @@ def _redo_in_log_space(
 
 
 @compiled_apart
-def _fall_back(
+def fall_back(
     chain: Structure,
     log_emission: Floats,
     table: Floats,
@@ -82,6 +82,7 @@ def _fall_back(
     weights: Floats,
     found: LikelihoodResult,
 ) -> None:
+    """Solve in log space each series whose log-likelihood in `found` is not finite."""
     in_logs = log_space.log_chain(chain, table, which, init, False)
     _redo_in_log_space(in_logs, log_emission, starts, weights, found)
 
@@ -154,5 +155,5 @@ def log_likelihood(
     if not math.isfinite(total_of(address(logp), len(logp))) and truncation.deserves_log_space(
         chain, rows
     ):
-        _fall_back(seam.general(chain), log_emission, table, which, init, starts, weights, found)
+        fall_back(seam.general(chain), log_emission, table, which, init, starts, weights, found)
     return found

@@ -82,6 +82,18 @@ def stack_room(count: int) -> Any:
     return room
 
 
+@intrinsic
+def keep_rolled(typer: Any) -> Any:
+    """Keep LLVM from unrolling the loop around this, which slows one of only a few turns."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [])
+        nothing = get_or_insert_function(builder.module, kind, "llvm.sideeffect")
+        builder.call(nothing, [], attrs=("convergent",))
+
+    return types.void(), emit
+
+
 def _control_register(builder: Any, instruction: str, slot: Any) -> None:
     kind = ir.FunctionType(ir.VoidType(), [slot.type])
     name = f"llvm.x86.sse.{instruction}"

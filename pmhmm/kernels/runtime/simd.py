@@ -29,7 +29,7 @@ def padded(count: int) -> int:
 
 
 class Lanes(types.Type):
-    """`count` float64 values, with `+` and `*` lane by lane."""
+    """`count` float64 values, with `+`, `-`, `*` and `/` lane by lane."""
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -158,6 +158,97 @@ def lane_sum(typer: Any, values: Any) -> Any:
     return types.float64(values), emit
 
 
+def _vectors(builder: Any, kind: Lanes, given: Any, value: Any) -> list[Any]:
+    """Return the LLVM vectors of some lanes, or of one number that stands for all."""
+    return kind.split(builder, value if given == kind else kind.pack(builder, [value] * kind.count))
+
+
+def _lane_by_lane(emit_piece: Callable[..., Any], first: Lanes, *others: Any) -> Any:
+    """Type an intrinsic, of lanes and then lanes or numbers, from its code for LLVM vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        each = [_vectors(builder, first, *pair) for pair in zip(signature.args, args, strict=True)]
+        return pack_struct(builder, [emit_piece(builder, *own) for own in zip(*each, strict=True)])
+
+    return first(first, *(first if kind == first else types.float64 for kind in others)), emit
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit_piece(builder: Any, vector: Any) -> Any:
+        kind, full = ir.FunctionType(vector.type, [vector.type]), f"v{vector.type.count}f64"
+        function = get_or_insert_function(builder.module, kind, f"llvm.{name}.{full}")
+        return builder.call(function, [vector])
+
+    return emit_piece
+
+
+@intrinsic
+def square_root(typer: Any, values: Any) -> Any:
+    """Take each lane's square root."""
+    return _lane_by_lane(_llvm("sqrt"), values)
+
+
+@intrinsic
+def nearest(typer: Any, values: Any) -> Any:
+    """Round each lane to a whole number."""
+    return _lane_by_lane(_llvm("rint"), values)
+
+
+@intrinsic
+def if_below(typer: Any, values: Any, limit: Any, then: Any, otherwise: Any) -> Any:
+    """Choose in each lane. NaN is not below anything."""
+
+    def emit_piece(builder: Any, left: Any, right: Any, *choices: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", left, right), *choices)
+
+    return _lane_by_lane(emit_piece, values, limit, then, otherwise)
+
+
+def _bits(builder: Any, vector: Any) -> Any:
+    return builder.bitcast(vector, ir.VectorType(ir.IntType(64), vector.type.count))
+
+
+def _repeated(like: Any, value: float) -> Any:
+    return ir.Constant(like.type, [value] * like.type.count)
+
+
+@intrinsic
+def power_of_two(typer: Any, exponents: Any) -> Any:
+    """Raise 2 to whole numbers from -1022 to 1023."""
+
+    def emit_piece(builder: Any, vector: Any) -> Any:
+        # The sum has the biased exponent in its lowest bits.
+        bits = _bits(builder, builder.fadd(vector, _repeated(vector, 1.5 * 2.0**52 + 1023)))
+        return builder.bitcast(builder.shl(bits, _repeated(bits, 52)), vector.type)
+
+    return _lane_by_lane(emit_piece, exponents)
+
+
+@intrinsic
+def exponent_of(typer: Any, values: Any) -> Any:
+    """Return the whole part of the binary logarithm of positive numbers."""
+
+    def emit_piece(builder: Any, vector: Any) -> Any:
+        bits, large = _bits(builder, vector), _repeated(vector, 2.0**52)
+        placed = builder.or_(builder.lshr(bits, _repeated(bits, 52)), _bits(builder, large))
+        return builder.fsub(builder.bitcast(placed, vector.type), _repeated(vector, 2.0**52 + 1023))
+
+    return _lane_by_lane(emit_piece, values)
+
+
+@intrinsic
+def lane_max(typer: Any, values: Any) -> Any:
+    """Return the largest of EIGHT lanes, of which none is NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (vector,) = values.split(builder, args[0])
+        kind = ir.FunctionType(_DOUBLE, [vector.type])
+        reduce = get_or_insert_function(builder.module, kind, "llvm.vector.reduce.fmax.v8f64")
+        return builder.call(reduce, [vector], fastmath=("nnan", "nsz"))
+
+    return types.float64(values), emit
+
+
 def _define_operator(symbol: Callable[[Any, Any], Any], instruction: str) -> None:
     # An `overload` would be compiled as a function of its own at every use.
     @type_callable(symbol)
@@ -179,3 +270,11 @@ def _define_operator(symbol: Callable[[Any, Any], Any], instruction: str) -> Non
 
 _define_operator(operator.add, "fadd")
 _define_operator(operator.mul, "fmul")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.truediv, "fdiv")
+
+
+@inlined
+def add_to(pointer: Any, values: Any) -> None:
+    """Add EIGHT lanes to adjacent values."""
+    store(pointer, load(pointer, EIGHT) + values)

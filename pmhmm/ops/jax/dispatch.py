@@ -10,7 +10,9 @@ from jax import Array
 from pytensor.link.jax.dispatch import jax_funcify
 
 from pmhmm.kernels.chains import structure as seam
+from pmhmm.kernels.chains.leverage import Leveraged
 from pmhmm.kernels.chains.normal_moves import Gaussian, log_moves
+from pmhmm.kernels.numerics import returns
 from pmhmm.kernels.numerics.uniformisation import EXTRA_TERMS, SLOWEST, SQUARINGS
 from pmhmm.limits import DEFAULT_GRID, JAX, check_supported
 from pmhmm.ops.base.kernel_op import KernelOp
@@ -26,6 +28,7 @@ from pmhmm.ops.recurrence import Recurrence
 from pmhmm.ops.stationary import Stationary, StationaryGradient
 from pmhmm.ops.survival import LogSurvival, LogSurvivalGradient
 from pmhmm.ops.uniformisation import Exponentials, ExponentialsGradient
+from pmhmm.ops.volatility import VolatilityLikelihood, VolatilityLikelihoodAndGradient
 
 
 def _log(x: Array) -> Array:
@@ -91,6 +94,55 @@ def _likelihood(op: Likelihood | LikelihoodAndGradient, **_: Any) -> Callable[..
             return logp(log_emission, table, init), log_emission, table, init
         value, pullback = jax.vjp(logp, log_emission, table, init)
         return value, *pullback(jnp.where(jnp.isfinite(value), weights, 0.0))
+
+    return evaluate
+
+
+def _normal_scores(z: Array, shapes: Array) -> Array:
+    """The formula of `kernels.numerics.returns`, for errors (R, K) and their shapes (R, C)."""
+    if not shapes.shape[1]:
+        return z
+    excess = z**2 / shapes[:, :1] + returns.LEAST_EXCESS
+    square = jnp.minimum(shapes[:, :1] * jnp.log1p(excess), returns.LAST_SQUARE)
+    place = square / (square + returns.KNEE) * returns.STRETCH - 1
+    return z * jnp.sqrt(jnp.log1p(excess) / excess) * jax.vmap(jnp.polyval)(shapes[:, 1:], place)
+
+
+def _log_likelihood_of_returns(structure: seam.Structure, *inputs: Array) -> Array:
+    residuals, law_of, scales, shapes, table, which, init, starts = map(jnp.asarray, inputs)
+    is_observed, scales, shapes = law_of[:, None] >= 0, scales[law_of], shapes[law_of]
+    z, nu, rows = (
+        jnp.where(is_observed, residuals[:, None], 0.0) / scales,
+        shapes[:, :1],
+        len(law_of),
+    )
+    logs = -0.5 * ((nu + 1) * jnp.log1p(z**2 / nu) if nu.size else z**2) - jnp.log(scales)
+    if isinstance(structure, Leveraged):
+        series = jnp.searchsorted(starts, jnp.arange(rows), side="right") - 1
+        table = table[which[series] if len(which) == len(starts) else which]
+        means, plain, felt, pull = jnp.split(table, table.shape[1] + np.arange(-3, 0), axis=1)
+        means += pull * jnp.roll(_normal_scores(z, shapes), 1, axis=0)
+        k = jnp.where(jnp.roll(is_observed, 1, axis=0), felt, plain)
+        structure, table, which = Gaussian(), jnp.hstack([means, k, 0 * k]), jnp.arange(rows)
+    return _log_likelihood(
+        structure, jnp.where(is_observed, logs, 0.0).T, table, which, init, starts
+    )
+
+
+@jax_funcify.register(VolatilityLikelihood)
+@jax_funcify.register(VolatilityLikelihoodAndGradient)
+def _volatility_likelihood(op: Any, **_: Any) -> Callable[..., Any]:
+    def evaluate(*inputs: Array) -> tuple[Array, ...]:
+        def logp(*moved: Array) -> Array:
+            swaps = dict(zip(op.differentiable, moved, strict=True))
+            given = (swaps.get(n, old) for n, old in enumerate(inputs[:-1]))
+            return _log_likelihood_of_returns(op.fixed[0], *given)
+
+        points = [inputs[n] for n in op.differentiable]
+        if isinstance(op, VolatilityLikelihood):
+            return logp(*points), *points
+        value, pullback = jax.vjp(logp, *points)
+        return value, *pullback(jnp.where(jnp.isfinite(value), inputs[-1], 0.0))
 
     return evaluate
 
