@@ -42,7 +42,7 @@ class SearchStep(_StepFunction):
     """One state of `grid_search` to the next."""
 
     kernel = grid_search.search_step
-    input_dtypes = ("float64",) * 7
+    input_dtypes = ("float64",) * 8
 
 
 class _Summary(_StepFunction):

@@ -7,17 +7,19 @@ move a little, and the gradient is exactly that of the value.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
 from pmhmm._compat.versions import quotient
 from pmhmm.distributions.base.parts import Conditioned
 from pmhmm.distributions.gridded.points import MOST_CELLS, MOST_MOVES, ContinuousParts, Span, Trial
 from pmhmm.distributions.gridded.state_transforms import LINKS
-from pmhmm.inputs.dists import central_value, evaluated, leaves_of
+from pmhmm.inputs.dists import central_value, evaluated, leaves_of, parameters_of
 from pmhmm.inputs.log_densities import guarded_logp
 from pmhmm.inputs.probabilities import as_floats
 from pmhmm.inputs.series import first_rows
@@ -125,6 +127,22 @@ def _guess_from_ar1(parts: ContinuousParts) -> _Guess:
     return _Guess((mean - _REACH * sd).min(), (mean + _REACH * sd).max(), sigma.min(), matrices)
 
 
+def _are_normal(parts: ContinuousParts) -> bool:
+    """Whether the moves are normal, or mixtures of normals."""
+    moves = (parts.parameters[name] for name in parts.dynamics.transitions)
+    return all(isinstance(leaf.owner.op, pm.Normal) for move in moves for leaf in leaves_of(move))
+
+
+def _normal_sds(trial: ContinuousParts) -> Tensor:
+    """Return the narrowest sd of such moves from each cell, or from any."""
+    sds = []
+    for move in (trial.parameters[name] for name in trial.dynamics.transitions):
+        for leaf in leaves_of(move):
+            sd = pt.atleast_1d(parameters_of(leaf)[1])
+            sds.append(sd.min(axis=tuple(range(sd.ndim - 1))) if leaf is move else sd.min()[None])
+    return reduce(pt.minimum, sds)
+
+
 def _search(
     parts: ContinuousParts, solve: Callable[[ContinuousParts], Trial], rows: Any
 ) -> FoundSpan:
@@ -142,16 +160,20 @@ def _search(
         pt.sqrt(MOST_MOVES / pt.maximum(guess.matrices, 1)),
     ]
     most_points = pt.stack(limits).min() / dynamics.regimes
+    trusted = dynamics.safe_spacing is not None and _are_normal(parts)
+    is_unblurred = trusted and bool(dynamics.transitions)
+    coarser = grid_search.COARSER_UNBLURRED if is_unblurred else grid_search.COARSER
     settings = {
         "regimes": dynamics.regimes,
         "move_sd": move_sd,
         "widest": dynamics.safe_spacing or np.inf,
-        "trusted": dynamics.safe_spacing is not None and not dynamics.transitions,
+        "trusted": trusted,
         "has_one_mode": dynamics.safe_spacing is not None,
         "blurs": not dynamics.transitions,
         "holds_init": solves,
         "most_points": most_points,
         "rows": rows,
+        "coarser": coarser,
     }
 
     def packed(values: list[Any]) -> Tensor:
@@ -162,16 +184,17 @@ def _search(
         trial = parts.on(span, "trial")
         rules, init, summary = solve(trial)
         defect = pt.zeros(trial.states)
-        if dynamics.transitions and dynamics.rule == "density":
+        if dynamics.rule == "density" and dynamics.transitions and not trusted:
             total = dynamics.moves(trial.parameters).log_total
             defect = pt.minimum(abs(total), 1).reshape((-1, trial.states)).max(axis=0)
         valid = pt.all([pt.all(rule.holds) for rule in rules])
         now = settings | {"first": span.first, "spacing": span.spacing, "valid": valid}
         ordered = packed([now[name] for name in grid_search.SETTINGS])
-        return SearchStep()(state, ordered, defect, init, *summary)
+        sds = _normal_sds(trial) if is_unblurred else move_sd[None]
+        return SearchStep()(state, ordered, defect, sds, init, *summary)
 
-    coarse = not dynamics.transitions
-    first = BeginSearch()(packed([guess.low, guess.high, move_sd, rows, most_points, coarse]))
+    opening = [settings["blurs"], coarser if trusted or settings["blurs"] else 1.0]
+    first = BeginSearch()(packed([guess.low, guess.high, move_sd, rows, most_points, *opening]))
     after = step(before := first.type())
     done = after[grid_search.STATUS] >= grid_search.FOUND
     state = scan_graph((first, before, after), {}, steps=_MOST_TRIALS, done=done)[-1]

@@ -234,7 +234,8 @@ class SVMt(_Volatility):
             weights = pt.concatenate([alpha, 1 - alpha], axis=-1)
             return pm.NormalMixture.dist(weights, phi * g[:, None], sigma)
 
-        return cls._on_grid(transition, _returns(_exponential(beta, floor), nu, mean), **options)
+        emission = _returns(_exponential(beta, floor), nu, mean)
+        return cls._on_grid(transition, emission, _safe_spacing=_SAFE_SPACING, **options)
 
 
 def _pair(value: Any, name: str, **bounds: float) -> Tensor:
@@ -391,7 +392,8 @@ class SVVt(_Volatility):
         def transition(g: Tensor) -> Tensor:
             return pm.Normal.dist(phi * g, pt.sqrt(omega + gamma * pt.exp(g)))
 
-        return cls._on_grid(transition, _returns(_exponential(beta, floor), nu, mean), **options)
+        emission = _returns(_exponential(beta, floor), nu, mean)
+        return cls._on_grid(transition, emission, _safe_spacing=_SAFE_SPACING, **options)
 
 
 class GSVt(_Volatility):

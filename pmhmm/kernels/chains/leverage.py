@@ -12,7 +12,7 @@ import numpy as np
 from pmhmm.kernels.chains import normal_rows
 from pmhmm.kernels.chains import volatility_moves as seam
 from pmhmm.kernels.chains.normal_moves import Gaussian
-from pmhmm.kernels.chains.normal_rows import MARGIN, NormalRows
+from pmhmm.kernels.chains.normal_rows import NormalRows
 from pmhmm.kernels.chains.volatility_moves import Step
 from pmhmm.kernels.numerics.returns import add_score_gradient, write_scores
 from pmhmm.kernels.runtime.arrays import Floats, Integers, aligned
@@ -22,7 +22,8 @@ from pmhmm.kernels.runtime.simd import EIGHT, add_to, filled, lane_sum, load, pa
 
 _PLAIN, _FELT, _PULL = range(3)
 # A probability below the first adds nothing to a gradient, and below the second to a grid's range.
-_ROUNDING, _RARE_VISIT = 1e-16, 1e-10
+_ROUNDING, _RARE_VISIT = 1e-16, 1e-9
+_DROPPED_IN_TRIALS = 30.0
 
 
 class Leveraged(NamedTuple):
@@ -33,6 +34,7 @@ class Leveraged(NamedTuple):
 
 class _Moves(NamedTuple):
     floor: float
+    dropped: float  # the share of what the floor adds, below which a cell may be dropped
     differentiates: bool
     rows: NormalRows
     means: Pointer
@@ -49,10 +51,10 @@ def _size_of_room(structure: Leveraged, cells: int) -> int:
     return 2 * padded(cells) + normal_rows.size_of_room(cells)
 
 
-@seam.rows_kept.register(Leveraged)
-@seam.rows_kept.register(_Moves)
-def _scores_and_a_plan(structure: Any) -> int:
-    return 1 + normal_rows.PLAN_ROWS
+@seam.size_kept.register(Leveraged)
+@seam.size_kept.register(_Moves)
+def _scores_and_a_plan(structure: Any, cells: int) -> int:
+    return padded(cells) + normal_rows.size_of_plan(cells)
 
 
 @seam.prepared.register(Leveraged)
@@ -68,7 +70,9 @@ def _prepared(
             wide[n, width + place] = table[n, cells + place]
     # Half of the floor covers the entries that are dropped, and half covers the rows.
     rows = normal_rows.normal_rows(cells, floor / 2, shifted(room, 2 * width))
-    return _Moves(floor, differentiates, rows, room, shifted(room, width)), wide
+    # A trial needs no proof, and also drops the cells that hold only what the floor gave them.
+    dropped = _DROPPED_IN_TRIALS if structure.is_trial else 0.5 / width
+    return _Moves(floor, dropped, differentiates, rows, room, shifted(room, width)), wide
 
 
 @inlined
@@ -82,19 +86,12 @@ def _shift(moves: _Moves, step: Step) -> float:
     return numbers[_FELT if step.row.is_observed else _PLAIN]
 
 
-@inlined
-def _fill(out: Pointer, value: float, width: int) -> None:
-    for first in range(-MARGIN // 2, width, 8):
-        keep_rolled()
-        store(shifted(out, first), filled(value, EIGHT))
-
-
 @seam.advance.register(_Moves)
 def _advance(moves: _Moves, step: Step, cells: Pointer, added: float, out: Pointer) -> None:
     write_scores(step.row, step.kept)
     k, plan = _shift(moves, step), shifted(step.kept, step.row.width)
-    normal_rows.write_plan(moves.rows, moves.means, k, cells, added / (2 * step.row.width), plan)
-    _fill(out, added, step.row.width)
+    normal_rows.write_plan(moves.rows, moves.means, k, cells, added * moves.dropped, plan)
+    normal_rows.fill_columns(out, added, step.row.width)
     normal_rows.add_forwards(moves.rows, moves.means, k, plan, cells, 0.0, out)
 
 

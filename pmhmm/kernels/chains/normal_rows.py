@@ -20,23 +20,23 @@ from pmhmm.kernels.runtime.pointers import Pointer, keep_rolled, shifted
 from pmhmm.kernels.runtime.simd import (
     EIGHT,
     add_to,
+    dot_of_four,
     filled,
     if_below,
     lane_max,
     lane_sum,
+    larger,
     load,
     nearest,
     padded,
+    rounded_down,
+    smaller,
     store,
 )
 
 MARGIN = 8
-#: A *plan* of one move is so many rows of cells: each block's window, each v, and 1 / each sum.
-PLAN_ROWS = 3
 # With larger logarithms of powers, a product could lose what the floor does not cover.
 _MOST_LOG = 500.0
-# A window has a first column, a count that is 0 if the block is dropped, and whether powers serve.
-_FIRST, _COUNT, _HAS_POWERS = range(3)
 
 
 class NormalRows(NamedTuple):
@@ -82,19 +82,27 @@ def _tune(rows: NormalRows, k: float) -> None:
 
 
 @inlined
-def _window(plan: Pointer, block: int) -> tuple[int, int, bool]:
-    window = shifted(plan, block)
-    return int(window[_FIRST]), int(window[_COUNT]), window[_HAS_POWERS] != 0.0
-
-
-@inlined
-def _ratios(rows: NormalRows, plan: Pointer, block: int) -> Pointer:
-    return shifted(plan, padded(rows.cells) + block)
+def size_of_plan(cells: int) -> int:
+    """Return the size of one move's *plan*: each v, 1 over each row's sum, and the windows."""
+    return 2 * padded(cells) + 2 * padded(padded(cells) >> 3)
 
 
 @inlined
 def _shares(rows: NormalRows, plan: Pointer, block: int) -> Pointer:
-    return shifted(plan, 2 * padded(rows.cells) + block)
+    return shifted(plan, padded(rows.cells) + block)
+
+
+@inlined
+def _window_at(rows: NormalRows, plan: Pointer, block: int) -> Pointer:
+    """Point at a window's first column. Its length is eight places on."""
+    return shifted(plan, 2 * padded(rows.cells) + (block >> 3) + (block >> 6 << 3))
+
+
+@inlined
+def _window(rows: NormalRows, plan: Pointer, block: int) -> tuple[int, int]:
+    """Return the first column, and a length: 0 if dropped, and negated if powers do not serve."""
+    window = _window_at(rows, plan, block)
+    return int(window[0]), int(window[8])
 
 
 @inlined
@@ -132,7 +140,7 @@ def _polynomial(terms: Pointer, count: int, v: Vector) -> Vector:
 def _column(rows: NormalRows, means: Pointer, k: float, column: int) -> Vector:
     """Return a block's entries over each row's largest, by an exponential each."""
     own = load(means, EIGHT)
-    peaks = nearest(if_below(own, 0.0, 0.0, if_below(own, rows.cells - 1.0, own, rows.cells - 1.0)))
+    peaks = nearest(larger(smaller(own, rows.cells - 1.0), 0.0))
     steps = peaks - float(column)
     return lanes_exp(steps * ((own - peaks) * 2.0 + steps) * -k)
 
@@ -155,42 +163,64 @@ def _direct_sums(
 
 
 @inlined
+def _extremes(values: Pointer, last: int) -> tuple[Vector, Vector]:
+    """Return the least and the largest in each of eight blocks. The one at `last` is repeated."""
+    a, b, c, d, e, f, g, h = transposed(
+        (
+            load(values, EIGHT),
+            load(shifted(values, min(8, last)), EIGHT),
+            load(shifted(values, min(16, last)), EIGHT),
+            load(shifted(values, min(24, last)), EIGHT),
+            load(shifted(values, min(32, last)), EIGHT),
+            load(shifted(values, min(40, last)), EIGHT),
+            load(shifted(values, min(48, last)), EIGHT),
+            load(shifted(values, min(56, last)), EIGHT),
+        )
+    )
+    low = smaller(smaller(smaller(a, b), smaller(c, d)), smaller(smaller(e, f), smaller(g, h)))
+    return low, larger(larger(larger(a, b), larger(c, d)), larger(larger(e, f), larger(g, h)))
+
+
+@inlined
 def write_plan(
     rows: NormalRows, means: Pointer, k: float, cells: Pointer, least: float, plan: Pointer
 ) -> None:
-    """Plan a move. A block none of whose `cells` is above `least` is dropped."""
+    """Plan a move. A block whose `cells` are all below `least` is dropped."""
     if rows.lane[8] != k:
         _tune(rows, k)
-    reach, last = rows.lane[9], rows.cells - 1.0
-    # These loops are short so that the processor can overlap their turns.
+    reach, last, centres = rows.lane[9], rows.cells - 1.0, rows.terms
+    for group in range(0, rows.cells, 64):
+        keep_rolled()
+        last_block = padded(rows.cells) - 8 - group
+        low, high = _extremes(shifted(means, group), last_block)
+        lowest = larger(smaller(low, last) - reach, 0.0)
+        highest = smaller(larger(larger(high, low), 0.0) + reach, last)
+        first = rounded_down(lowest * 0.125 + 0.625) * 8.0 - 4.0
+        count = larger(rounded_down(highest * 0.125 + 1.5) * 8.0 - 4.0 - first, 8.0)
+        centre = first + count * 0.5 - 0.5
+        farthest = larger(centre - low, high - centre)
+        largest = larger(farthest * (farthest + count), count * count * 0.25) * k
+        count = if_below(largest, _MOST_LOG, count, count * -1.0)
+        window, most = _window_at(rows, plan, group), _extremes(shifted(cells, group), last_block)[1]
+        store(window, first)
+        store(shifted(window, 8), if_below(most, least, 0.0, count))
+        store(shifted(centres, group >> 3), centre)
+    # These are two loops because the processor overlaps the turns of a short one better.
     for block in range(0, rows.cells, 8):
         keep_rolled()
-        own, window = load(shifted(means, block), EIGHT), shifted(plan, block)
-        own = if_below(own * own, 1e100, own, 1e100)
-        low, high = -lane_max(own * -1.0), lane_max(own)
-        first = (int(max(min(low, last) - reach, 0.0) + 5.0) & -8) - 4
-        count = (int(min(max(high, 0.0) + reach, last) + 12.0) & -8) - 4 - first
-        half = 0.5 * count
-        farthest = max(first + half - low, high - first - half) + 1.0
-        window[_FIRST], window[_COUNT] = first, count
-        window[_HAS_POWERS] = k * max(farthest * (farthest + count), half * half) < _MOST_LOG
+        distances = load(shifted(means, block), EIGHT) - centres[block >> 3]
+        store(shifted(plan, block), lanes_exp(distances * (2 * k)))
     for block in range(0, rows.cells, 8):
         keep_rolled()
-        centre = plan[block + _FIRST] + 0.5 * plan[block + _COUNT] - 0.5
-        distances = load(shifted(means, block), EIGHT) - centre
-        store(_ratios(rows, plan, block), lanes_exp(distances * (2 * k)))
-    for block in range(0, rows.cells, 8):
-        keep_rolled()
-        if lane_max(load(shifted(cells, block), EIGHT)) < least:
-            plan[block + _COUNT] = 0.0
-            continue
-        (first, count, has_powers), shares = _window(plan, block), _shares(rows, plan, block)
-        if has_powers:
-            v = load(_ratios(rows, plan, block), EIGHT)
+        (first, count), shares = _window(rows, plan, block), _shares(rows, plan, block)
+        if count > 0:
+            v = load(shifted(plan, block), EIGHT)
             sums = _polynomial(_bell_of(rows, first, count), count, v)
-        else:
-            _direct_sums(rows, shifted(means, block), k, first, count, rows.inside, shares)
+        elif count < 0:
+            _direct_sums(rows, shifted(means, block), k, first, -count, rows.inside, shares)
             sums = load(shares, EIGHT)
+        else:
+            continue
         store(shares, load(shifted(rows.inside, block), EIGHT) / sums)
 
 
@@ -201,6 +231,14 @@ def _add_directly(
     for j in range(max(first, 0), min(first + count, rows.cells)):
         keep_rolled()
         out[j] += lane_sum(_column(rows, means, k, j) * load(rows.terms, EIGHT))
+
+
+@inlined
+def fill_columns(out: Pointer, value: float, cells: int) -> None:
+    """Write one value wherever `add_forwards` may add."""
+    for first in range(-4, padded(cells), 8):
+        keep_rolled()
+        store(shifted(out, first), filled(value, EIGHT))
 
 
 @inlined
@@ -218,15 +256,15 @@ def add_forwards(
         _tune(rows, k)
     for block in range(0, rows.cells, 8):
         keep_rolled()
-        (first, count, has_powers), own = _window(plan, block), load(shifted(cells, block), EIGHT)
+        (first, count), own = _window(rows, plan, block), load(shifted(cells, block), EIGHT)
         if count == 0 or (least > 0.0 and lane_max(own) < least):
             continue
         weights, terms = own * load(_shares(rows, plan, block), EIGHT), rows.terms
-        if not has_powers:
+        if count < 0:
             store(terms, weights)
-            _add_directly(rows, shifted(means, block), k, first, count, out)
+            _add_directly(rows, shifted(means, block), k, first, -count, out)
             continue
-        v = load(_ratios(rows, plan, block), EIGHT)
+        v = load(shifted(plan, block), EIGHT)
         square = v * v
         cube, fourth = square * v, square * square
         eighth, bell = fourth * fourth, shifted(rows.bell, -(count >> 1))
@@ -240,8 +278,8 @@ def add_forwards(
         for n in range(0, count, 8):
             keep_rolled()
             c = shifted(terms, n)
-            low = p[0] * c[0] + p[1] * c[1] + p[2] * c[2] + p[3] * c[3]
-            high = p[4] * c[4] + p[5] * c[5] + p[6] * c[6] + p[7] * c[7]
+            low = dot_of_four(p[0], p[1], p[2], p[3], c)
+            high = dot_of_four(p[4], p[5], p[6], p[7], shifted(c, 4))
             add_to(shifted(out, first + n), (low + high) * load(shifted(bell, n), EIGHT))
 
 
@@ -249,25 +287,24 @@ def add_forwards(
 def _centred_moments(
     terms: Pointer, bell: Pointer, count: int, v: Vector, mean: Vector
 ) -> tuple[Vector, Vector]:
-    """Return the sums of n x and n² x, for the n-th x = (term − `mean` bell) v^(n − 1)."""
+    """Return the sums of n x and n² x, for x = (`mean` bell[n] − terms[n]) v^n."""
     square = v * v
     cube, fourth = square * v, square * square
-    total = once = twice = filled(0.0, EIGHT)
-    # Sums of running sums give them, four columns at a time.
+    plain = once = twice = linear = linear_once = curved = filled(0.0, EIGHT)
+    # With n = 4 q + r, Horner's rule in v⁴ and its derivatives give the sums over q.
     for n in range(count - 4, -1, -4):
         keep_rolled()
         c, b = shifted(terms, n), shifted(bell, n)
-        three = (mean * b[3] - c[3]) * cube
-        two = (mean * b[2] - c[2]) * square + three
-        one = (mean * b[1] - c[1]) * v + two
-        zero = (mean * b[0] - c[0]) + one
-        upper = two + three
-        own_once = (zero + one) + upper
-        own_twice = (own_once + one) + (upper * 2.0 + three)
-        twice = (twice + once * 4.0 + total * 10.0) * fourth + own_twice
-        once = (once + total * 4.0) * fourth + own_once
-        total = total * fourth + zero
-    return once * -1.0, once - twice * 2.0
+        from_three = (mean * b[3] - c[3]) * cube
+        from_two = (mean * b[2] - c[2]) * square + from_three
+        from_one = (mean * b[1] - c[1]) * v + from_two
+        upper = from_two + from_three
+        twice, once = twice * fourth + once, once * fourth + plain
+        plain = plain * fourth + (mean * b[0] - c[0] + from_one)
+        linear_once, linear = linear_once * fourth + linear, linear * fourth + (from_one + upper)
+        curved = curved * fourth + (upper + from_three)
+    across = (twice * fourth * 32.0 + once * 16.0 + linear_once * 8.0) * fourth
+    return once * fourth * 4.0 + linear, across + linear + curved * 2.0
 
 
 @jit
@@ -278,8 +315,8 @@ def _direct_moments(
     mean, once, twice = load(rows.terms, EIGHT), filled(0.0, EIGHT), filled(0.0, EIGHT)
     for j in range(max(first, 0), min(first + count, rows.cells)):
         keep_rolled()
-        term = _column(rows, means, k, j) * (mean - ahead[j]) * (first - j - 1.0)
-        once, twice = once + term, twice + term * (j + 1.0 - first)
+        term = _column(rows, means, k, j) * (mean - ahead[j]) * float(j - first)
+        once, twice = once + term, twice + term * float(j - first)
     store(rows.terms, once)
     store(shifted(rows.terms, 8), twice)
 
@@ -299,16 +336,16 @@ def write_backwards(
         _tune(rows, k)
     for block in range(0, rows.cells, 8):
         keep_rolled()
-        (first, count, has_powers), place = _window(plan, block), shifted(out, block)
+        (first, count), place = _window(rows, plan, block), shifted(out, block)
         if count == 0:
             store(place, filled(added, EIGHT))
             continue
-        if has_powers:
+        if count > 0:
             bell = shifted(rows.bell, -(count >> 1))
             _write_products(bell, shifted(ahead, first), count, rows.terms)
-            sums = _polynomial(rows.terms, count, load(_ratios(rows, plan, block), EIGHT))
+            sums = _polynomial(rows.terms, count, load(shifted(plan, block), EIGHT))
         else:
-            _direct_sums(rows, shifted(means, block), k, first, count, ahead, place)
+            _direct_sums(rows, shifted(means, block), k, first, -count, ahead, place)
             sums = load(place, EIGHT)
         store(place, sums * load(_shares(rows, plan, block), EIGHT) + added)
 
@@ -333,22 +370,22 @@ def write_gradient(
     by_k = filled(0.0, EIGHT)
     for block in range(0, rows.cells, 8):
         keep_rolled()
-        (first, count, has_powers), place = _window(plan, block), shifted(by_means, block)
+        (first, count), place = _window(rows, plan, block), shifted(by_means, block)
         weights, mean = load(shifted(cells, block), EIGHT), load(shifted(pulled, block), EIGHT)
         mean, own = mean - added, shifted(means, block)
         parts = weights * mean
         if count == 0 or lane_max(parts * parts) < least * least:
             store(place, filled(0.0, EIGHT))
             continue
-        if has_powers:
-            bell, v = _bell_of(rows, first, count), load(_ratios(rows, plan, block), EIGHT)
+        if count > 0:
+            bell, v = _bell_of(rows, first, count), load(shifted(plan, block), EIGHT)
             _write_products(bell, shifted(ahead, first), count, rows.terms)
             once, twice = _centred_moments(rows.terms, bell, count, v, mean)
         else:
             store(rows.terms, mean)
-            _direct_moments(rows, own, k, first, count, ahead)
+            _direct_moments(rows, own, k, first, -count, ahead)
             once, twice = load(rows.terms, EIGHT), load(shifted(rows.terms, 8), EIGHT)
         weights = weights * load(_shares(rows, plan, block), EIGHT)
-        store(place, once * weights * (2 * k))
-        by_k = by_k + ((load(own, EIGHT) - (first - 1.0)) * once * 2.0 - twice) * weights
+        store(place, once * weights * (-2 * k))
+        by_k = by_k + (twice - (load(own, EIGHT) - float(first)) * once * 2.0) * weights
     return lane_sum(by_k)

@@ -7,13 +7,16 @@ numbers, so it serves however the moves were written.
 `factors` holds the bell's reach, or 0 if the form does not fit, and then u, w and the bell.
 """
 
+from typing import Any
+
 from pmhmm.kernels.numerics.exponential import fast_exp
 from pmhmm.kernels.runtime.compilation import inlined, jit
-from pmhmm.kernels.runtime.pointers import Pointer, shifted, stack_room
-from pmhmm.kernels.runtime.simd import EIGHT, filled, load, padded, store, windows
+from pmhmm.kernels.runtime.pointers import Pointer, keep_rolled, shifted, stack_room
+from pmhmm.kernels.runtime.simd import EIGHT, dot_of_four, filled, load, padded, store, windows
 
 _WIDE = len(EIGHT)
 _MOST_CELLS, _MOST_REACH = 4096, 128
+_NARROW = 12  # the reach of a move whose sd is about one cell, as on most grids
 _room = stack_room(_MOST_CELLS + 2 * _MOST_REACH)
 # Relative to an entry's logarithm; the rounding in a table of them is not far below.
 _TOLERANCE = 1e-13
@@ -73,11 +76,49 @@ def has_factors(factors: Pointer) -> bool:
 
 
 @inlined
+def _scaled_block(cells: Pointer, factors: Pointer, first: int, states: int) -> Any:
+    if first >= states:
+        return filled(0.0, EIGHT)
+    return load(shifted(cells, first), EIGHT) * load(shifted(factors, first), EIGHT)
+
+
+@inlined
+def _finish(sums: Any, factors: Pointer, first: int, added: float, out: Pointer) -> None:
+    store(shifted(out, first), sums * load(shifted(factors, first), EIGHT) + added)
+
+
+@inlined
+def _convolve_narrow(
+    factors: Pointer, states: int, backwards: bool, cells: Pointer, added: float, out: Pointer
+) -> None:
+    """Shift each block once, and keep it in registers for the four blocks that it reaches."""
+    (u, w, b), zero = _parts(factors, states), filled(0.0, EIGHT)
+    before, after = (w, u) if backwards else (u, w)
+    own, following = _scaled_block(cells, before, 0, states), _scaled_block(cells, before, 8, states)
+    # These start in the second block below, in the one below, in this one and in the one above.
+    v, x, y = windows(zero, zero), windows(zero, own), windows(own, following)
+    for first in range(0, states, _WIDE):
+        keep_rolled()
+        own, following = following, _scaled_block(cells, before, first + 2 * _WIDE, states)
+        z = windows(own, following)
+        sums = y[0] + dot_of_four(x[7] + y[1], x[6] + y[2], x[5] + y[3], x[4] + y[4], b)
+        if factors[0] > 4:
+            middle = dot_of_four(x[3] + y[5], x[2] + y[6], x[1] + y[7], x[0] + own, shifted(b, 4))
+            far = dot_of_four(v[7] + z[1], v[6] + z[2], v[5] + z[3], v[4] + z[4], shifted(b, 8))
+            sums = sums + (middle + far)
+        _finish(sums, after, first, added, out)
+        v, x, y = x, y, z
+
+
+@inlined
 def convolve(
     factors: Pointer, states: int, backwards: bool, cells: Pointer, added: float, out: Pointer
 ) -> None:
     """Write `cells` Γ, or if `backwards` Γ `cells`, into `out`, with `added` in each cell."""
     reach, (u, w, bell) = int(factors[0]), _parts(factors, states)
+    if reach <= _NARROW and states > _WIDE and states % _WIDE == 0:
+        _convolve_narrow(factors, states, backwards, cells, added, out)
+        return
     before, after = (w, u) if backwards else (u, w)
     scaled, last = shifted(_room(), _MOST_REACH), states - _WIDE
     for d in range(0, reach, _WIDE):
@@ -102,4 +143,4 @@ def convolve(
             a = (far_left + far_right) * bell[d + 7] + (below[1] + above[7]) * bell[d + 6]
             b = (below[2] + above[6]) * bell[d + 5] + (below[3] + above[5]) * bell[d + 4]
             near, far, left, right = near + a, far + b, far_left, far_right
-        store(shifted(out, j), (near + far) * load(shifted(after, j), EIGHT) + added)
+        _finish(near + far, after, j, added, out)

@@ -38,8 +38,8 @@ def size_of_room(structure: Structure, cells: int) -> int:
 
 
 @by_structure
-def rows_kept(structure: Structure) -> int:
-    """Return how many rows of cells `Step.kept` has: none unless the move depends on the return."""
+def size_kept(structure: Structure, cells: int) -> int:
+    """Return the size of `Step.kept`, which is 0 unless the move depends on the return."""
     return 0
 
 
@@ -77,7 +77,7 @@ def retreat(
 ) -> float:
     """Write Γ `ahead` + `added` into `out`. Return the move's gradient for the row's residual.
 
-    `weight` is the series'. If rows are kept, `ahead` has margins of zeros, and the step's other
+    `weight` is the series'. If the step keeps anything, `ahead` has margins of zeros, and the step's other
     gradients are added too.
     """
     banded.band_product(moves, step.theta, True, ahead, added, out)

@@ -37,7 +37,7 @@ STRETCH = 2 * (LAST_SQUARE + KNEE) / LAST_SQUARE
 #: This is added to z² / ν, so that the score has no 0 / 0.
 LEAST_EXCESS = 1e-100
 
-# A prepared law is four rows of cells, and then these numbers and the coefficients.
+# A prepared law is four rows of cells, these numbers, and the ratio's and its slope's terms.
 _INVERSE, _HEIGHT, _SLOPE, _CURVATURE, _NUMBERS = range(5)
 _LOG_HEIGHT, _LEAST_INVERSE, _NU, _OVER_NU, _POWERS = range(5)
 
@@ -61,7 +61,7 @@ def prepared_laws(scales: Floats, shapes: Floats, cells_apart: int) -> Floats:
     Neighbouring points of the grid are so many `cells_apart`.
     """
     (count, cells), width = scales.shape, padded(scales.shape[1])
-    laws = aligned(count + 1, _NUMBERS * width + padded(_POWERS + TERMS))
+    laws = aligned(count + 1, _NUMBERS * width + padded(_POWERS + 2 * TERMS))
     fill(address(laws), 0.0, laws.size)
     for n in range(count):
         law, least, most = address(laws[n]), np.inf, 0.0
@@ -80,6 +80,8 @@ def prepared_laws(scales: Floats, shapes: Floats, cells_apart: int) -> Floats:
             numbers[_NU], numbers[_OVER_NU] = shapes[n, 0], 1.0 / shapes[n, 0]
         for place in range(1, shapes.shape[1]):
             numbers[_POWERS + place - 1] = shapes[n, place]
+            if place < TERMS:
+                numbers[_POWERS + TERMS + place] = (TERMS - place) * shapes[n, place]
     fill(shifted(address(laws[count]), _HEIGHT * width), 1.0, cells)
     return laws
 
@@ -202,6 +204,18 @@ def _score_parts(row: Return, first: int) -> tuple[Vector, Vector, Vector, Vecto
 
 
 @inlined
+def _polynomial(c: Pointer, x: Vector) -> Vector:
+    """Of TERMS coefficients, the highest first. Its parts do not wait on each other."""
+    square = x * x
+    fourth = square * square
+    first = (x * c[0] + c[1]) * square + (x * c[2] + c[3])
+    second = (x * c[4] + c[5]) * square + (x * c[6] + c[7])
+    third = (x * c[8] + c[9]) * square + (x * c[10] + c[11])
+    last = (x * c[12] + c[13]) * square + (x * c[14] + c[15])
+    return (first * fourth + second) * (fourth * fourth) + (third * fourth + last)
+
+
+@inlined
 def write_scores(row: Return, out: Pointer) -> None:
     """Write each cell's error as a standard normal number."""
     powers = shifted(_numbers(row), _POWERS)
@@ -211,12 +225,7 @@ def write_scores(row: Return, out: Pointer) -> None:
             store(shifted(out, first), _cells(row, _INVERSE, first) * row.residual)
             continue
         z, shrinking, square, share = _score_parts(row, first)
-        x = square * share * STRETCH - 1.0
-        second = x * x
-        fourth, ratio = second * second, filled(0.0, EIGHT)
-        for n in range(0, TERMS, 4):
-            four = (x * powers[n] + powers[n + 1]) * second + (x * powers[n + 2] + powers[n + 3])
-            ratio = ratio * fourth + four if n else four
+        ratio = _polynomial(powers, square * share * STRETCH - 1.0)
         store(shifted(out, first), z * shrinking * ratio)
 
 
@@ -234,12 +243,14 @@ def add_score_gradient(row: Return, weights: Pointer) -> float:
                 continue
             _, shrinking, square, share = _score_parts(row, first)
             x, w = square * share * STRETCH - 1.0, z * shrinking
-            ratio, slope, term = filled(powers[0], EIGHT), filled(0.0, EIGHT), by_z * w
-            for n in range(1, TERMS):
-                slope, ratio = slope * x + ratio, ratio * x + powers[n]
-                add_to(shifted(by_shapes, 8 * (TERMS + 1 - n)), term)
-                term = term * x
-            add_to(shifted(by_shapes, 8), term)
+            ratio, slope = _polynomial(powers, x), _polynomial(shifted(powers, TERMS), x)
+            term, second = by_z * w, x * x
+            for n in range(TERMS, 0, -4):
+                add_to(shifted(by_shapes, 8 * n), term)
+                add_to(shifted(by_shapes, 8 * (n - 1)), term * x)
+                add_to(shifted(by_shapes, 8 * (n - 2)), term * second)
+                add_to(shifted(by_shapes, 8 * (n - 3)), term * (second * x))
+                term = term * (second * second)
             slope = slope * square * share * share * (2 * STRETCH * KNEE)
             by_w = by_z * (ratio + if_below(square, LAST_SQUARE, slope, 0.0))
             by_z = by_w / ((z * z * numbers[_OVER_NU] + 1.0) * shrinking)

@@ -38,10 +38,12 @@ SETTINGS = (
     "holds_init",  # whether `init` is stationary on the grid, so that its range matters too
     "most_points",
     "rows",
+    "coarser",  # how much coarser than the final grid one that locates the states may be
 )
 
-# A grid that only locates the states is this much coarser than the final one.
-_COARSER = 2.0
+#: A grid that only locates the states is this much coarser than the final one. If moves cannot be
+#: blurred, a coarse grid distorts their stationary distribution sooner.
+COARSER, COARSER_UNBLURRED = 2.0, 1.5
 # It has at most this many points.
 _LOCATING_POINTS = 128
 _STRAY_VISITS = 3e-4  # expected, beyond one end of the range
@@ -67,14 +69,33 @@ def resolving(sd: float, rows: float) -> float:
     return sd * math.pi * math.sqrt(2 / math.log(4000.0 * rows))
 
 
+@jit
+def _wanted_spacing(
+    move_sds: Floats, visits: Floats, sharpness: float, rows: float, tried: float
+) -> float:
+    """Return the spacing that resolves the moves from the cells, as often as each is visited."""
+    least_sd = np.inf
+    for sd in move_sds:
+        least_sd = min(least_sd, sd)
+    # A grid coarser than the one tried could trap the chain in a cell whose move is narrow.
+    good, bad = resolving((least_sd**-2 + sharpness) ** -0.5, rows), tried
+    for _ in range(10 if len(move_sds) == len(visits) and good < bad else 0):
+        middle, lost = math.sqrt(max(good, bad / 100) * bad), 0.0
+        for m, sd in enumerate(move_sds):
+            lost += visits[m] * fast_exp(-2 * (math.pi / middle) ** 2 / (1 / sd**2 + sharpness))
+        good, bad = (middle, bad) if lost < 1 / 4000 else (good, middle)
+    return good
+
+
 def begin(guess: Floats) -> tuple[Floats]:
     """Return the first state, from a range and settings that may be anything, NaN included."""
-    low, high, move_sd, rows, most_points, blurs = guess
+    low, high, move_sd, rows, most_points, blurs, coarser = guess
     spacing, points = resolving(move_sd, rows), min(_LOCATING_POINTS, most_points - 8)
     if not (-1e150 < low < high < 1e150 and 0 < spacing < np.inf and points > 0):
         low, high, spacing, points = 0.1, 0.9, 0.2, 8
+    spacing *= coarser
     if blurs:
-        spacing = max(_COARSER * spacing, (high - low) / points)
+        spacing = max(spacing, (high - low) / points)
     excess = max(high - low - points * spacing, 0.0) / 2
     state = np.full(STATE_SIZE, np.nan)
     _set(state, low + excess, high - excess, spacing, LOCATING)
@@ -163,7 +184,7 @@ def _advance(
     is_sound: bool,
     needs_probe: bool,
 ) -> None:
-    first, spacing, regimes, _, _, _, trusted, _, blurs, _, most_points, _ = settings
+    first, spacing, regimes, _, _, _, trusted, _, blurs, _, most_points, _, coarser = settings
     width = spacing * (len(mass) - 1)
     cut_low, cut_high = _needless(mass), _needless(mass[::-1].copy())
     low, high = first + (cut_low - 0.5) * spacing, first + width - (cut_high - 0.5) * spacing
@@ -176,13 +197,13 @@ def _advance(
         if blurs and state[STATUS] == LOCATING:
             spacing = max(spacing, (high - low) / _LOCATING_POINTS)
         _set(state, low, high, spacing, state[STATUS])
-    elif spacing > 1.35 * _COARSER * wanted:
-        finer = max(_COARSER * wanted, min(spacing / 3, (high - low) / _LOCATING_POINTS))
+    elif spacing > 1.35 * coarser * wanted:
+        finer = max(coarser * wanted, min(spacing / 3, (high - low) / _LOCATING_POINTS))
         _set(state, low - spacing, high + spacing, finer, REFINING)
     elif needs_probe:
         state[_LAST_LOW], state[_LAST_HIGH] = low - 1.5 * spacing, high + 1.5 * spacing
         state[_LAST_SPACING], state[_HAS_PROBED] = wanted, 1.0
-        coarse = _COARSER * wanted
+        coarse = COARSER * wanted
         spare = coarse * (min(most_points, _PROBE_CELLS / regimes) - 9) - (high - low)
         reach = min(_PROBE_REACH * width, max(spare / 2, 0.0))
         _set(state, low - reach, high + reach, coarse, PROBING)
@@ -227,6 +248,7 @@ def search_step(
     before: Floats,
     settings: Floats,
     defect: Floats,
+    move_sds: Floats,
     init: Floats,
     overall: Floats,
     visits: Floats,
@@ -235,17 +257,18 @@ def search_step(
     """Return the search's next state. The last three arguments are the trial's `Summary`.
 
     `defect`, (K,), is how far each cell's move was from summing to 1 before it was normalised.
+    `move_sds`, (K,) or (1,), is the narrowest sd of the move from each cell.
     """
     _, spacing, regimes, valid, move_sd, widest, _, has_one_mode, _, holds_init = settings[:10]
-    (most_points, rows), (logp, bend, is_concave), cells = settings[10:], overall, len(visits)
+    (most_points, rows), (logp, bend, is_concave), cells = settings[10:12], overall, len(visits)
     state, logp = before.copy(), logp if valid else np.nan
     if math.isfinite(logp):
-        mass = np.zeros(cells // int(regimes))
+        mass, weights = np.zeros(cells // int(regimes)), np.empty(cells)
         for m in range(cells):
             starting = np.exp(init[:, m]).sum() if holds_init else 0.0
-            mass[m // int(regimes)] += max(visits[m], reached[m]) + 10 * starting
-        sharpness = bend / spacing**2
-        wanted = min(resolving((move_sd**-2 + sharpness) ** -0.5, rows), widest)
+            weights[m] = max(visits[m], reached[m]) + 10 * starting
+            mass[m // int(regimes)] += weights[m]
+        wanted = min(_wanted_spacing(move_sds, weights, bend / spacing**2, rows, spacing), widest)
         is_sound = (visits * defect).sum() <= _MOST_DEFECT * rows
         is_settled = has_one_mode or state[_HAS_PROBED] == 1.0
         needs_probe = not (is_settled or is_concave)
@@ -259,7 +282,7 @@ def search_step(
     elif logp == -np.inf:  # an emission of bounded support may have missed every point
         width = state[HIGH] - state[LOW]
         _set(state, state[LOW] - width / 2, state[HIGH] + width / 2, spacing / 1.4, REFINING)
-    elif state[STATUS] == LOCATING and spacing > 2 * _COARSER * resolving(move_sd, rows):
+    elif state[STATUS] == LOCATING and spacing > 2 * COARSER * resolving(move_sd, rows):
         middle, half = (state[LOW] + state[HIGH]) / 2, (state[HIGH] - state[LOW]) / 16
         _set(state, middle - half, middle + half, spacing / 8, LOCATING)  # exp(g) may overflow
     else:

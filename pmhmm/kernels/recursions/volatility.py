@@ -85,7 +85,7 @@ def _solve(
     longest = check_panel(dimensions, cells, rows, table, which, init, starts)
     if differentiates and len(weights) != len(starts):
         raise ValueError("pmhmm: the gradient needs one weight per series.")
-    history = passes.history_for(data, longest, seam.rows_kept(structure))
+    history = passes.history_for(data, longest, seam.size_kept(structure, cells))
     room, logp = aligned(1, seam.size_of_room(structure, cells)), np.empty(len(starts))
     most_slack = _MOST_TRIAL_SLACK if structure.is_trial else truncation.MOST_SLACK
     for floor in (_TRIAL_FLOOR, *truncation.FLOORS):

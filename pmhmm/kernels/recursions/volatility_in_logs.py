@@ -41,7 +41,7 @@ def solve_in_logs(
 ) -> None:
     """Write the problem out for the general recursion, and fill in the last three arguments."""
     (table, which, init, starts), cells, rows = panel, data.cells, len(data.residuals)
-    width, has_scores = padded(cells), seam.rows_kept(kind) > 0
+    width, has_scores = padded(cells), seam.size_kept(kind, cells) > 0
     log_emission, tails = np.empty((cells, rows)), np.full((rows, width), returns.LEAST_EXCESS)
     scores, is_felt = np.zeros((rows * has_scores, width)), np.zeros(rows, np.bool_)
     for t in range(rows):

@@ -20,7 +20,7 @@ from pmhmm.kernels.recursions.panel import Series, move_into
 from pmhmm.kernels.runtime.allocator import keep_freed_arrays
 from pmhmm.kernels.runtime.arrays import Floats, Integers, aligned, fill
 from pmhmm.kernels.runtime.compilation import borrowing, inlined, jit
-from pmhmm.kernels.runtime.pointers import Pointer, address, keep_rolled, shifted
+from pmhmm.kernels.runtime.pointers import Pointer, address, keep_rolled, prefetch, shifted
 from pmhmm.kernels.runtime.simd import EIGHT, filled, lane_sum, load, padded, store
 
 _RESCALE_BELOW = 2.0**-64
@@ -55,21 +55,21 @@ class Workspace(NamedTuple):
     table: Floats
     by_table: Floats
     which: Integers
-    history: Floats  # the next four, of which the last two may be absent
+    history: Floats  # room for the next four, of which the last two may be absent
     filtered: Pointer  # (longest, width)
     densities: Pointer  # (longest, width) times any rescaling at that step
     tails: Pointer  # (longest, width)
-    kept: Pointer  # (longest, rows kept, width)
+    kept: Pointer  # (longest, size kept)
     totals: Floats  # (longest,) of `filtered`
     spare: Floats  # four rows of cells and then a batch of them, with margins in between
 
 
 @jit
-def history_for(data: Returns, longest: int, rows_kept: int) -> Floats:
+def history_for(data: Returns, longest: int, size_kept: int) -> Floats:
     """Allocate `Workspace.history`."""
-    parts = 2 + data.is_student + rows_kept
-    keep_freed_arrays(parts * longest * padded(data.cells))
-    return aligned(parts, longest * padded(data.cells))
+    size = (2 + data.is_student) * padded(data.cells) + size_kept
+    keep_freed_arrays(longest * size)
+    return aligned(longest, size)
 
 
 @jit
@@ -79,10 +79,10 @@ def workspace(data: Returns, history: Floats, table: Floats, which: Integers) ->
     spare, by_table = aligned(5 + BATCH, width + 2 * MARGIN), aligned(*table.shape)
     fill(address(spare), 0.0, spare.size)
     fill(address(by_table), 0.0, by_table.size)
-    start, size = address(history), history.shape[1]
+    start, size = address(history), len(history) * width
     kept = shifted(start, size * (2 + data.is_student))
     parts = (start, shifted(start, size), shifted(start, 2 * size), kept)
-    return Workspace(table, by_table, which, history, *parts, np.empty(size // width), spare)
+    return Workspace(table, by_table, which, history, *parts, np.empty(len(history)), spare)
 
 
 @borrowing
@@ -99,11 +99,11 @@ def return_at(data: Returns, row: int, tails: Pointer) -> Return:
 @borrowing
 def _step_from(moves: Any, data: Returns, work: Workspace, series: Series, t: int) -> Step:
     """Describe a row and the move out of it. After the last row the last move is repeated."""
-    place = t * padded(data.cells)
+    place, size_kept = t * padded(data.cells), seam.size_kept(moves, data.cells)
     move = move_into(series, work.which, min(t + 1, series.steps - 1)) * work.table.shape[1]
     row = return_at(data, series.first + t, shifted(work.tails, place))
     theta, by_theta = shifted(address(work.table), move), shifted(address(work.by_table), move)
-    return Step(theta, by_theta, row, shifted(work.kept, place * seam.rows_kept(moves)))
+    return Step(theta, by_theta, row, shifted(work.kept, t * size_kept))
 
 
 @borrowing
@@ -171,19 +171,35 @@ def _note_visits(
 
 
 @borrowing
+def _fetch(moves: Any, data: Returns, work: Workspace, t: int) -> None:
+    """Ask for a step's history, as the processor does not foresee rows that come in reverse."""
+    width, size_kept = padded(data.cells), seam.size_kept(moves, data.cells)
+    for place in range(t * width, (t + 1) * width, 8):
+        keep_rolled()
+        prefetch(shifted(work.filtered, place))
+        prefetch(shifted(work.densities, place))
+        if data.is_student:
+            prefetch(shifted(work.tails, place))
+    for place in range(t * size_kept, (t + 1) * size_kept, 8):
+        keep_rolled()
+        prefetch(shifted(work.kept, place))
+
+
+@borrowing
 def backward(
     moves: Any, data: Returns, work: Workspace, series: Series, weight: float, found: Findings
 ) -> float:
     """Differentiate `weight` times a series' log-likelihood, after `forward`. Return its slack."""
     width, last, is_trial = padded(data.cells), series.steps - 1, len(found.visits) > 0
     future, smoothed, batch = _spare(work, 1), _spare(work, 3), _spare(work, 4)
-    slots = 1 if seam.rows_kept(moves) else BATCH
+    slots = 1 if seam.size_kept(moves, data.cells) else BATCH
     ahead, waiting, slack, after = batch, 0, 0.0, 0.0
     fill(future, weight / work.totals[last], width)
     for t in range(last, -1, -1):
         step, filtered = _step_from(moves, data, work, series, t), shifted(work.filtered, t * width)
         move = move_into(series, work.which, min(t + 1, last))
         ends_run = t == 0 or slots == 1 or move_into(series, work.which, t) != move
+        _fetch(moves, data, work, t - 3)
         by_residual = 0.0
         if t < last:
             slack += work.totals[t] * abs(after)

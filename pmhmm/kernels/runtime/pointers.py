@@ -94,6 +94,18 @@ def keep_rolled(typer: Any) -> Any:
     return types.void(), emit
 
 
+@intrinsic
+def prefetch(typer: Any, pointer: Any) -> Any:
+    """Ask for a line of memory to be brought into the cache. Any address is allowed."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [args[0].type, _INT32, _INT32, _INT32])
+        function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [args[0], _INT32(0), _INT32(3), _INT32(1)])
+
+    return types.void(POINTER), emit
+
+
 def _control_register(builder: Any, instruction: str, slot: Any) -> None:
     kind = ir.FunctionType(ir.VoidType(), [slot.type])
     name = f"llvm.x86.sse.{instruction}"

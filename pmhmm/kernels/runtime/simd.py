@@ -174,12 +174,18 @@ def _lane_by_lane(emit_piece: Callable[..., Any], first: Lanes, *others: Any) ->
 
 
 def _llvm(name: str) -> Callable[..., Any]:
-    def emit_piece(builder: Any, vector: Any) -> Any:
-        kind, full = ir.FunctionType(vector.type, [vector.type]), f"v{vector.type.count}f64"
-        function = get_or_insert_function(builder.module, kind, f"llvm.{name}.{full}")
-        return builder.call(function, [vector])
+    def emit_piece(builder: Any, *vectors: Any) -> Any:
+        own = vectors[0].type
+        kind, full = ir.FunctionType(own, [own] * len(vectors)), f"llvm.{name}.v{own.count}f64"
+        return builder.call(get_or_insert_function(builder.module, kind, full), vectors)
 
     return emit_piece
+
+
+@intrinsic
+def fused(typer: Any, values: Any, factor: Any, added: Any) -> Any:
+    """Return `values * factor + added`, which LLVM does not merge into one long chain of sums."""
+    return _lane_by_lane(_llvm("fmuladd"), values, factor, added)
 
 
 @intrinsic
@@ -192,6 +198,12 @@ def square_root(typer: Any, values: Any) -> Any:
 def nearest(typer: Any, values: Any) -> Any:
     """Round each lane to a whole number."""
     return _lane_by_lane(_llvm("rint"), values)
+
+
+@intrinsic
+def rounded_down(typer: Any, values: Any) -> Any:
+    """Round each lane down to a whole number."""
+    return _lane_by_lane(_llvm("floor"), values)
 
 
 @intrinsic
@@ -272,6 +284,24 @@ _define_operator(operator.add, "fadd")
 _define_operator(operator.mul, "fmul")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.truediv, "fdiv")
+
+
+@inlined
+def smaller(left: Any, right: Any) -> Any:
+    """Return the smaller in each lane, or `right` if either is NaN."""
+    return if_below(left, right, left, right)
+
+
+@inlined
+def larger(left: Any, right: Any) -> Any:
+    """Return the larger in each lane, or `left` if either is NaN."""
+    return if_below(left, right, right, left)
+
+
+@inlined
+def dot_of_four(a: Any, b: Any, c: Any, d: Any, factors: Any) -> Any:
+    """Return the sum of four vectors times adjacent numbers."""
+    return fused(d, factors[3], fused(c, factors[2], fused(b, factors[1], a * factors[0])))
 
 
 @inlined
