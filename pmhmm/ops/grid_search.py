@@ -1,6 +1,6 @@
 """The Ops that only models on a grid need."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
@@ -46,13 +46,16 @@ class SearchStep(_StepFunction):
 
 
 class _Summary(_StepFunction):
-    """Its inputs end in `init`, `starts` and `regimes`, and its outputs are a `Summary`."""
+    """Its outputs are a `grid_search.Summary`."""
+
+    init_place: ClassVar[int]  # among the inputs
 
     def output_types(self, *inputs: Any) -> list[Any]:
         return [pt.TensorType("float64", (size,)) for size in (3, None, None)]
 
     def output_shapes(self, node: Apply, shapes: list[Any]) -> list[Any]:
-        return [(3,), shapes[-3][1:], shapes[-3][1:]]
+        cells = shapes[self.init_place][1:]
+        return [(3,), cells, cells]
 
 
 class Summarise(_Summary):
@@ -60,10 +63,12 @@ class Summarise(_Summary):
 
     kernel = grid_search.summarise
     input_dtypes = ("float64",) * 4 + ("int64", "float64", "int64", "int64")
+    init_place = 5
 
 
 class VolatilityTrial(_Summary):
     """A panel of returns to what the search needs of its solution."""
 
     kernel = volatility_trial
-    input_dtypes = (*RETURNS_DTYPES, "int64")
+    input_dtypes = RETURNS_DTYPES
+    init_place = 6

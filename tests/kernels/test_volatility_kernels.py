@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from pmhmm.kernels.chains.banded import Lattice
 from pmhmm.kernels.chains.leverage import Leveraged
+from pmhmm.kernels.chains.switching import Switching
 from pmhmm.kernels.numerics import returns
 from pmhmm.kernels.numerics.lane_functions import lanes_exp, lanes_log1p
 from pmhmm.kernels.recursions.grid_search import summarise
@@ -31,7 +32,11 @@ class Problem(NamedTuple):
 
 
 DIFFERENTIABLE = ("residuals", "scales", "shapes", "table", "init")
-KINDS = {"lattice": lambda trial: Lattice(0, trial), "leveraged": Leveraged}
+KINDS = {
+    "lattice": lambda trial: Lattice(0, trial),
+    "leveraged": Leveraged,
+    "switching": lambda trial: Switching(2, trial),
+}
 
 
 def normalised(logs):
@@ -48,6 +53,7 @@ def problems(draw, kind):
     """Panels with gaps, zeros and outliers, of which some exceed each floor and some any float."""
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     cells, rows = rng.choice([3, 8, 21, 40, 72]), rng.integers(2, 80)
+    cells = -(-cells // 16) * 8 if kind == "switching" else cells
     starts = np.unique(np.r_[0, rng.integers(rows, size=rng.integers(3))])
     residuals = rng.normal(size=rows) * (rng.random(rows) > 0.05)
     residuals[rng.integers(rows)] *= rng.choice([1, 1, 1, 10, 100, 1e4])
@@ -68,6 +74,10 @@ def problems(draw, kind):
         table = np.c_[means, k, k / (1 - rho**2), rho / np.sqrt(2 * k)]
     else:
         table = normal_moves(means, k * np.exp(rng.choice([0, 0.02]) * x)).reshape(moves, -1)
+    if kind == "switching":
+        regimes = np.log(rng.dirichlet([0.3, 0.3], (moves, 2))).reshape(moves, -1)
+        table = np.c_[table, normal_moves(means, k / 9).reshape(moves, -1), regimes]
+        x, scales = np.r_[x, x], np.c_[scales, scales]
     which = rng.integers(moves, size=rng.choice([len(starts), rows]))
     init = normalised(-rng.choice([0.01, 1]) * (x - rng.normal(size=(len(starts), 1))) ** 2)
     return Problem(residuals, law_of, scales, shapes, table, which, init, starts)
@@ -87,7 +97,11 @@ def written_out(kind, problem):
         logs = -(nu + 1) / 2 * tails
         square = np.where((nu * tails).real < returns.LAST_SQUARE, nu * tails, returns.LAST_SQUARE)
         place = square / (square + returns.KNEE) * returns.STRETCH - 1
-        ratio = np.polynomial.polynomial.polyval(place.T, shapes[:, :0:-1].T[:, None], False).T if kind == "leveraged" else 1
+        ratio = (
+            np.polynomial.polynomial.polyval(place.T, shapes[:, :0:-1].T[:, None], False).T
+            if kind == "leveraged"
+            else 1
+        )
         scores = z * np.sqrt(tails / excess) * ratio
     if len(which) == len(starts):
         which = which[np.searchsorted(starts, np.arange(rows), side="right") - 1]
@@ -96,6 +110,10 @@ def written_out(kind, problem):
         means = moves[:, :-3] + moves[:, -1:] * np.roll(scores, 1, axis=0)
         k = np.where(np.roll(is_observed, 1, axis=0), moves[:, -2:-1], moves[:, -3:-2])
         moves = normal_moves(means, k).reshape(rows, -1)
+    if kind == "switching":
+        points = scales.shape[1] // 2
+        of_points = moves[:, :-4].reshape(rows, 1, 2, points, points).swapaxes(2, 3)
+        moves = (of_points + moves[:, -4:].reshape(rows, 2, 1, 2, 1)).reshape(rows, -1)
     return ((logs - np.log(scales)) * is_observed).T, moves
 
 
@@ -122,7 +140,9 @@ def test_value_and_gradient(kind, data):
         direction = rng.normal(size=point.shape) * (point if name == "scales" else 1)
         moved = problem._replace(**{name: point + 1e-150j * direction})
         changes = (*written_out(kind, moved), moved.init)
-        terms = [(by * change.imag * 1e150) for by, change in zip(general[1:], changes, strict=True)]
+        terms = [
+            (by * change.imag * 1e150) for by, change in zip(general[1:], changes, strict=True)
+        ]
         size = 1 + sum(abs(each).sum() for each in terms)
         expected = sum(each.sum() for each in terms)
         assert (gradient * direction).sum() == pytest.approx(expected, abs=tolerance * size), name
@@ -136,11 +156,11 @@ def test_a_trial_counts_the_same_visits(kind, data):
     panel = general_panel(kind, problem)
     logp, smoothed, *_ = run(log_likelihood, Lattice(0), *panel, np.ones(len(problem.starts)))
     expected = run(summarise, Lattice(0), logp, smoothed, *panel, one)
-    found = run(volatility_trial, KINDS[kind](True), *problem, one)
+    found = run(volatility_trial, KINDS[kind](True), *problem)
     assert found.overall[0] == pytest.approx(logp.sum(), abs=1e-4, rel=1e-12)
     np.testing.assert_allclose(found.visits, expected.visits, atol=1e-4, rtol=1e-6)
     assert found.reached.sum() == pytest.approx(len(problem.residuals), rel=1e-4)
-    if kind == "lattice":  # under leverage the two differ in the move after the last row
+    if kind != "leveraged":  # under leverage the two differ in the move after the last row
         np.testing.assert_allclose(found.reached, expected.reached, atol=1e-4, rtol=1e-6)
 
 

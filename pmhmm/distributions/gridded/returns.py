@@ -14,6 +14,7 @@ from pytensor import config
 from pmhmm.distributions.gridded.parts import GridParts
 from pmhmm.distributions.gridded.points import Trial
 from pmhmm.inputs.observed import fill_gaps
+from pmhmm.kernels.chains.switching import Switching
 from pmhmm.ops.base.value_and_gradient import NO_WEIGHTS
 from pmhmm.ops.chain import Chain
 from pmhmm.ops.graphs.checks import require, with_parameter_checks
@@ -23,10 +24,12 @@ from pmhmm.ops.graphs.layout import (
     broadcast,
     expanded,
     flatten_leading,
+    joined,
     lengths,
     positions,
 )
 from pmhmm.ops.grid_search import VolatilityTrial
+from pmhmm.ops.survival import safe_log
 from pmhmm.ops.volatility import VolatilityLikelihood
 
 _NO_SHAPES = pt.constant(np.empty((1, 0)))
@@ -65,11 +68,30 @@ class ReturnsParts(GridParts):
     @property
     def has_own_kernel(self) -> bool:
         """Whether the kernel for returns serves."""
-        return not (self.options or self.dynamics.is_compact(self.parameters))
+        fills_blocks = "regimes" not in self.parameters or (self.dynamics.size or 0) % 8 == 0
+        return fills_blocks and not (self.options or self.dynamics.is_compact(self.parameters))
 
     def chain_for_kernel(self) -> Chain:
         """Return the chain in a form that `kernels.chains.volatility_moves` takes."""
-        return self.chain()
+        chain, regimes = self.chain(), self.dynamics.regimes
+        if "regimes" not in self.parameters:
+            return chain
+        *outer, cells, points = lengths(logs := self.dynamics.moves(self.parameters).logs)
+        of_points = logs.reshape((*outer, points, regimes, points)).swapaxes(-2, -3)
+        of_regimes = safe_log(self.parameters["regimes"])
+        flat = [
+            of_points.reshape((*outer, cells * points)),
+            of_regimes.reshape((*lengths(of_regimes)[:-2], regimes**2)),
+        ]
+        structure = Switching(regimes, self.dynamics.use == "trial")
+        return replace(chain, structure=structure, table=joined(flat))
+
+    def _kernel_order(self, cells: Tensor, undo: bool = False) -> Tensor:
+        """Put the cells of each regime together, on the last axis."""
+        if "regimes" not in self.parameters:
+            return cells
+        pair = (self.dynamics.regimes, -1) if undo else (-1, self.dynamics.regimes)
+        return cells.reshape((*lengths(cells)[:-1], *pair)).swapaxes(-1, -2).reshape(lengths(cells))
 
     def shapes(self, nu: Tensor) -> Tensor:
         """Return the kernel's `shapes` on the last axis, which has length 1 in `nu`."""
@@ -88,12 +110,13 @@ class ReturnsParts(GridParts):
             constant = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - pt.log(np.pi * nu) / 2
         residuals = filled - mean[..., 0]
         shape = chain.data_shape(lengths(residuals), lengths(gaps), laws)
+        panel = chain.panel(shape)
         inputs = [
             expanded(residuals, shape).ravel(),
             expanded(pt.switch(gaps, -1, positions(laws)), shape).ravel(),
-            _by_law(scale, laws),
+            self._kernel_order(_by_law(scale, laws)),
             shapes,
-            *chain.panel(shape),
+            *panel._replace(init=self._kernel_order(panel.init)),
         ]
         rules = self.emission.log_density(value, self.missing)[1]
         chain = replace(chain, rules=chain.rules + rules)
@@ -103,8 +126,9 @@ class ReturnsParts(GridParts):
         if not self.has_own_kernel:
             return super().trial(value)
         chain, inputs, _, _ = self._problem(value)
-        summary = VolatilityTrial(chain.structure)(*inputs, [self.dynamics.regimes])
-        return Trial(chain.rules, inputs[-2], summary)
+        overall, *by_cell = VolatilityTrial(chain.structure)(*inputs)
+        init, *by_cell = (self._kernel_order(each, undo=True) for each in (inputs[-2], *by_cell))
+        return Trial(chain.rules, init, [overall, *by_cell])
 
     def logp(self, value: Tensor) -> Tensor:
         if not self.has_own_kernel:

@@ -149,9 +149,9 @@ def _table_gradient(moves: _Moves, table: Floats, gradient: Floats) -> Floats:
 
 @seam.general_form.register(Leveraged)
 def _general_form(
-    structure: Leveraged, table: Floats, which: Integers, scores: Floats, is_felt: Any
+    structure: Leveraged, cells: int, table: Floats, which: Integers, scores: Floats, is_felt: Any
 ) -> tuple[Gaussian, Floats, Integers]:
-    rows, cells = len(which), table.shape[1] - 3
+    rows = len(which)
     general = np.zeros((rows, cells + 2))
     for t in range(rows):
         for m in range(cells):
@@ -163,13 +163,13 @@ def _general_form(
 @seam.from_general_gradient.register(Leveraged)
 def _from_general_gradient(
     structure: Leveraged,
+    cells: int,
     table: Floats,
     which: Integers,
     scores: Floats,
     is_felt: Any,
     gradient: Floats,
 ) -> tuple[Floats, Floats]:
-    cells = table.shape[1] - 3
     by_table, by_scores = np.zeros(table.shape), np.zeros(scores.shape)
     for t, n in enumerate(which):
         for m in range(cells):

@@ -201,7 +201,10 @@ def write_plan(
         farthest = larger(centre - low, high - centre)
         largest = larger(farthest * (farthest + count), count * count * 0.25) * k
         count = if_below(largest, _MOST_LOG, count, count * -1.0)
-        window, most = _window_at(rows, plan, group), _extremes(shifted(cells, group), last_block)[1]
+        window, most = (
+            _window_at(rows, plan, group),
+            _extremes(shifted(cells, group), last_block)[1],
+        )
         store(window, first)
         store(shifted(window, 8), if_below(most, least, 0.0, count))
         store(shifted(centres, group >> 3), centre)

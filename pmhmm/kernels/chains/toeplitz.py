@@ -94,7 +94,10 @@ def _convolve_narrow(
     """Shift each block once, and keep it in registers for the four blocks that it reaches."""
     (u, w, b), zero = _parts(factors, states), filled(0.0, EIGHT)
     before, after = (w, u) if backwards else (u, w)
-    own, following = _scaled_block(cells, before, 0, states), _scaled_block(cells, before, 8, states)
+    own, following = (
+        _scaled_block(cells, before, 0, states),
+        _scaled_block(cells, before, 8, states),
+    )
     # These start in the second block below, in the one below, in this one and in the one above.
     v, x, y = windows(zero, zero), windows(zero, own), windows(own, following)
     for first in range(0, states, _WIDE):

@@ -6,8 +6,6 @@ general form in the terms of `structure`. The defaults here are those of a `Latt
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from pmhmm.kernels.chains import banded, truncation
 from pmhmm.kernels.chains.structure import Structure
 from pmhmm.kernels.numerics.returns import Return
@@ -23,6 +21,12 @@ class Step(NamedTuple):
     by_theta: Pointer
     row: Return
     kept: Pointer  # what `advance` leaves for the backward pass
+
+
+@by_structure
+def regimes_of(structure: Structure) -> int:
+    """Return how many regimes there are. Each has the grid's points as adjacent cells."""
+    return 1
 
 
 @by_structure
@@ -60,7 +64,7 @@ def advance(moves: Any, step: Step, cells: Pointer, added: float, out: Pointer) 
 @by_structure
 def add_reached(moves: Any, step: Step, visits: Pointer, room: Pointer, out: Pointer) -> None:
     """Add `visits` Γ to `out`, after `advance`. Both `room` and `out` have margins."""
-    banded.band_product(moves, step.theta, False, visits, 0.0, room)
+    advance(moves, step, visits, 0.0, room)
     for m in range(moves.states):
         out[m] += room[m]
 
@@ -98,11 +102,11 @@ def table_gradient(moves: Any, table: Floats, gradient: Floats) -> Floats:
 
 @by_structure
 def general_form(
-    structure: Structure, table: Floats, which: Integers, scores: Floats, is_felt: Any
+    structure: Structure, cells: int, table: Floats, which: Integers, scores: Floats, is_felt: Any
 ) -> tuple[Structure, Floats, Integers]:
     """Return the same chain for the general recursions.
 
-    `which`, (R,), is the move into each row. `scores`, (R, K), are those of the row before, and
+    `which`, (R,), is the move into each row. `scores`, (R, K), are those of the row before if steps keep any, and
     `is_felt`, (R,), says whether that was observed.
     """
     return structure, table, which
@@ -111,6 +115,7 @@ def general_form(
 @by_structure
 def from_general_gradient(
     structure: Structure,
+    cells: int,
     table: Floats,
     which: Integers,
     scores: Floats,
@@ -118,4 +123,4 @@ def from_general_gradient(
     gradient: Floats,
 ) -> tuple[Floats, Floats]:
     """Turn the gradient for the general table into those for `table` and `scores`."""
-    return gradient, np.zeros(scores.shape)
+    return gradient, scores

@@ -55,10 +55,10 @@ class Return(NamedTuple):
 
 
 @jit
-def prepared_laws(scales: Floats, shapes: Floats, cells_apart: int) -> Floats:
+def prepared_laws(scales: Floats, shapes: Floats, regimes: int) -> Floats:
     """Arrange the laws for the functions here, and add a last one that stands for a gap.
 
-    Neighbouring points of the grid are so many `cells_apart`.
+    Each of the `regimes` has the grid's points as adjacent cells.
     """
     (count, cells), width = scales.shape, padded(scales.shape[1])
     laws = aligned(count + 1, _NUMBERS * width + padded(_POWERS + 2 * TERMS))
@@ -70,8 +70,10 @@ def prepared_laws(scales: Floats, shapes: Floats, cells_apart: int) -> Floats:
             least, most = min(least, law[m]), max(most, law[m])
         for m in range(cells):
             law[_HEIGHT * width + m] = law[m] / most
-        for m in range(cells_apart, cells - cells_apart):
-            below, above = law[m - cells_apart] * scales[n, m], law[m + cells_apart] * scales[n, m]
+        for m in range(cells):
+            if not 0 < m % (cells // regimes) < cells // regimes - 1:
+                continue
+            below, above = law[m - 1] * scales[n, m], law[m + 1] * scales[n, m]
             law[_SLOPE * width + m] = (above - 1.0) * (1.0 - below)  # of the log scale, squared
             law[_CURVATURE * width + m] = 1.0 - below * above
         numbers = shifted(law, _NUMBERS * width)

@@ -131,7 +131,7 @@ def visits_of(
 
 
 @reordered
-def sharpness_of(log_emission: Floats, smoothed: Floats, regimes: int) -> float:
+def _sharpness(log_emission: Floats, smoothed: Floats, regimes: int) -> float:
     """Return the largest over rows of the emission's expected downward second difference."""
     cells, rows = smoothed.shape
     bends = np.zeros(rows)
@@ -239,7 +239,7 @@ def summarise(
     chain = seam.sized(structure, cells)
     check_panel(seam.dimensions(chain), cells, rows, table, which, init, starts)
     visits, reached = visits_of(chain, table, which, starts, smoothed)
-    bend = sharpness_of(log_emission, smoothed, regimes[0])
+    bend = _sharpness(log_emission, smoothed, regimes[0])
     is_concave = 1.0 * _is_concave(log_emission, regimes[0])
     return Summary(np.array([each_logp.sum(), bend, is_concave]), visits, reached)
 

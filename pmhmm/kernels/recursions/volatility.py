@@ -77,7 +77,6 @@ def _solve(
     init: Floats,
     starts: Integers,
     weights: Floats,
-    regimes: int,
 ) -> tuple[Floats, Floats, Findings]:
     """Return each series' log-likelihood, the gradient for `table`, and the rest."""
     cells, rows, differentiates = data.cells, len(data.residuals), len(weights) > 0
@@ -110,7 +109,7 @@ def _solve(
             return logp, seam.table_gradient(moves, fast, work.by_table), found
     found, by_table = _blank_findings(data, len(starts), structure.is_trial), np.zeros(table.shape)
     panel = (table, which, init, starts)
-    solve_in_logs(structure, data, panel, weights, regimes, logp, by_table, found)
+    solve_in_logs(structure, data, panel, weights, logp, by_table, found)
     return logp, by_table, found
 
 
@@ -130,8 +129,8 @@ def volatility_likelihood(
 
     The densities' constants are left out. If `weights` is empty, the gradients hold nothing of use.
     """
-    data = _checked_returns(residuals, law_of, scales, shapes, 1)
-    logp, by_table, found = _solve(structure, data, table, which, init, starts, weights, 1)
+    data = _checked_returns(residuals, law_of, scales, shapes, seam.regimes_of(structure))
+    logp, by_table, found = _solve(structure, data, table, which, init, starts, weights)
     by_scales, by_shapes = np.empty(scales.shape), np.zeros(shapes.shape)
     for n in range(len(scales)):
         for m in range(data.cells):
@@ -151,14 +150,10 @@ def volatility_trial(
     which: Integers,
     init: Floats,
     starts: Integers,
-    regimes: Integers,
 ) -> Summary:
-    """Solve the model on a trial grid, whose points have `regimes`, (1,), cells each."""
-    data, unweighted = (
-        _checked_returns(residuals, law_of, scales, shapes, regimes[0]),
-        residuals[:0],
-    )
-    logp, _, found = _solve(structure, data, table, which, init, starts, unweighted, regimes[0])
+    """Solve the model on a trial grid."""
+    data = _checked_returns(residuals, law_of, scales, shapes, seam.regimes_of(structure))
+    logp, _, found = _solve(structure, data, table, which, init, starts, residuals[:0])
     is_concave = returns.are_concave(data.laws, padded(data.cells))
     overall = np.array([logp.sum(), found.bend[0], 1.0 * is_concave])
     return Summary(

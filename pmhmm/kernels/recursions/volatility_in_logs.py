@@ -34,7 +34,6 @@ def solve_in_logs(
     data: Returns,
     panel: tuple[Floats, Integers, Floats, Integers],
     weights: Floats,
-    regimes: int,
     logp: Floats,
     by_table: Floats,
     found: Findings,
@@ -52,7 +51,7 @@ def solve_in_logs(
             is_felt[t + 1] = row.is_observed
             returns.write_scores(row, address(scores[t + 1]))
     moves = _move_of_each_row(which, starts, rows)
-    unsized, general, each = seam.general_form(kind, table, moves, scores, is_felt)
+    unsized, general, each = seam.general_form(kind, cells, table, moves, scores, is_felt)
     chain = structure.sized(unsized, cells)
 
     logp[:] = np.nan
@@ -65,21 +64,17 @@ def solve_in_logs(
         visits, reached = grid_search.visits_of(chain, general, each, starts, result.smoothed)
         for m in range(cells):
             found.visits[m], found.reached[MARGIN + m] = visits[m], reached[m]
-        found.bend[0] = grid_search.sharpness_of(log_emission, result.smoothed, regimes)
-        return
-
     by_moves, by_scores = seam.from_general_gradient(
-        kind, table, moves, scores, is_felt, result.table_gradient
+        kind, cells, table, moves, scores, is_felt, result.table_gradient
     )
     for place in range(by_table.size):
         address(by_table)[place] = by_moves[place // table.shape[1], place % table.shape[1]]
-    both = np.zeros((2, width))
+    room = np.zeros((2, width))
     for t in range(rows):
-        row = return_at(data, t, address(tails[t]))
+        row, smoothed = return_at(data, t, address(tails[t])), address(room[0])
         for m in range(cells):
-            both[0, m], both[1, m] = result.smoothed[m, t], 1.0
-        found.by_residuals[t] = returns.add_density_gradient(
-            row, address(both[0]), address(both[1])
-        )
+            room[0, m], room[1, m] = result.smoothed[m, t], 1.0
+        found.bend[0] = max(found.bend[0], returns.expected_bend(row, smoothed))
+        found.by_residuals[t] = returns.add_density_gradient(row, smoothed, address(room[1]))
         if has_scores and t + 1 < rows:
             found.by_residuals[t] += returns.add_score_gradient(row, address(by_scores[t + 1]))

@@ -10,8 +10,10 @@ from jax import Array
 from pytensor.link.jax.dispatch import jax_funcify
 
 from pmhmm.kernels.chains import structure as seam
+from pmhmm.kernels.chains.banded import Lattice
 from pmhmm.kernels.chains.leverage import Leveraged
 from pmhmm.kernels.chains.normal_moves import Gaussian, log_moves
+from pmhmm.kernels.chains.switching import Switching
 from pmhmm.kernels.numerics import returns
 from pmhmm.kernels.numerics.uniformisation import EXTRA_TERMS, SLOWEST, SQUARINGS
 from pmhmm.limits import DEFAULT_GRID, JAX, check_supported
@@ -117,7 +119,12 @@ def _log_likelihood_of_returns(structure: seam.Structure, *inputs: Array) -> Arr
         len(law_of),
     )
     logs = -0.5 * ((nu + 1) * jnp.log1p(z**2 / nu) if nu.size else z**2) - jnp.log(scales)
-    if isinstance(structure, Leveraged):
+    if isinstance(structure, Switching):
+        regimes, points = structure.regimes, init.shape[1] // structure.regimes
+        of_points = table[:, : -(regimes**2)].reshape(-1, 1, regimes, points, points).swapaxes(2, 3)
+        whole = of_points + table[:, -(regimes**2) :].reshape(-1, regimes, 1, regimes, 1)
+        structure, table = Lattice(), whole.reshape(len(table), -1)
+    elif isinstance(structure, Leveraged):
         series = jnp.searchsorted(starts, jnp.arange(rows), side="right") - 1
         table = table[which[series] if len(which) == len(starts) else which]
         means, plain, felt, pull = jnp.split(table, table.shape[1] + np.arange(-3, 0), axis=1)
