@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from pmhmm.kernels.chains import toeplitz
 from pmhmm.kernels.chains.banded import Lattice
 from pmhmm.kernels.chains.normal_moves import Gaussian, log_moves
+from pmhmm.kernels.numerics import stationary, stationary_in_blocks
 from pmhmm.kernels.recursions.likelihood import log_likelihood
 from pmhmm.kernels.runtime import allocator
 from pmhmm.kernels.runtime.compilation import TUNES_ALLOCATOR, run
@@ -118,3 +119,20 @@ def test_a_short_series_keeps_the_allocator_set_for_a_long_one():
     for steps in (100_000, 2_000):
         solve(Lattice(0), np.zeros((steps, 8)), moves, start, [])
         assert allocator._largest.value >= 8 * 8 * 100_000
+
+
+@pytest.mark.parametrize("cells", [1, 2, 8, 21, 104])
+@pytest.mark.parametrize("case", ["centred", "at one end", "absorbing", "reducible"])
+def test_stationary_distribution_in_blocks(cells, case):
+    rng = np.random.default_rng(cells)
+    means = 0.9 * np.arange(cells) + (0.1 if case == "at one end" else cells / 20)
+    P = np.exp(log_moves(np.r_[means, 0.3, 0])).reshape(1, cells, cells)
+    for closed in {"absorbing": [0], "reducible": [0, cells - 1]}.get(case, []):
+        P[0, closed] = np.arange(cells) == closed
+    expected, weights = run(stationary.stationary, P)[0], rng.normal(size=(1, cells))
+    np.testing.assert_allclose(run(stationary_in_blocks.stationary, P)[0], expected, rtol=1e-12)
+    by_logs = [
+        P * run(module.stationary_gradient, P, weights)[0]
+        for module in (stationary_in_blocks, stationary)
+    ]
+    np.testing.assert_allclose(*by_logs, atol=1e-11)

@@ -24,6 +24,7 @@ from pmhmm.kernels.chains.normal_moves import Gaussian
 from pmhmm.ops.chain import Chain
 from pmhmm.ops.graphs.checks import Rule
 from pmhmm.ops.graphs.layout import Tensor, broadcast, expanded, joined, lengths
+from pmhmm.ops.grid_stationary import solve_on_grid
 from pmhmm.ops.stationary import solve_stationary
 from pmhmm.ops.survival import safe_log
 
@@ -204,7 +205,7 @@ class Gridded:
             else:
                 matrix = self._matrix(parameters, self.moves(parameters).logs)
                 matrix = at_starts(matrix, 2, starts)
-            init = solve_stationary(pt.exp(matrix))
+            init = solve_on_grid(pt.exp(matrix))
             message = "the grid has one stationary distribution; else refine it, or pass `init`"
             return safe_log(init), [Rule(~pt.isnan(init), message, about_start=True)]
         if "init" not in parameters:

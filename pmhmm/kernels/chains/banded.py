@@ -31,7 +31,8 @@ class Band(NamedTuple):
     """The Γ⁺ of `floors`. `theta` holds its band, its transpose's, and its `toeplitz` factors.
 
     A band is a strip of K by 8 values for each block of eight columns, and then each strip's first
-    and last row that is in use. The last block overlaps the one before if need be.
+    row in use and their number, and the order of the next product. The last block overlaps the one
+    before if need be.
     """
 
     states: int
@@ -143,7 +144,7 @@ def _pack(logs: Pointer, strides: tuple[int, int], states: int, floor: float, ou
         for place in range(first * _WIDE, end * _WIDE):
             strip[place] = 0.0 if strip[place] < least else fast_exp(strip[place])
         extent = shifted(out, _WIDE * (_blocks(states) * states + block))
-        extent[0], extent[1] = first, max(end - first, 0)
+        extent[0], extent[1], extent[2] = first, max(end - first, 0), 0.0
 
 
 @truncation.floored.register(Lattice)
@@ -244,8 +245,11 @@ def band_product(
         toeplitz.convolve(factors, states, backwards, cells, added, out)
         return
     band = shifted(theta, size * backwards)
-    for block in range(_blocks(states)):
-        column, first, count, at = _strip(band, states, block)
+    # Each product starts with the strips that the last one left in the cache.
+    extent, last = shifted(band, _WIDE * _blocks(states) * states), _blocks(states) - 1
+    is_reversed = extent[2] = 1.0 - extent[2]
+    for block in range(last + 1):
+        column, first, count, at = _strip(band, states, last - block if is_reversed else block)
         total = weighted_sum(shifted(cells, first), 1, shifted(band, at), _WIDE, count)
         store(shifted(out, column), total + added)
 

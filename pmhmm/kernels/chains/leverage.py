@@ -22,7 +22,7 @@ from pmhmm.kernels.runtime.simd import EIGHT, add_to, filled, lane_sum, load, pa
 
 _PLAIN, _FELT, _PULL = range(3)
 # A probability below the first adds nothing to a gradient, and below the second to a grid's range.
-_ROUNDING, _RARE_VISIT = 1e-16, 1e-9
+_NEGLIGIBLE, _RARE_VISIT = 1e-14, 1e-9
 _DROPPED_IN_TRIALS = 30.0
 
 
@@ -117,7 +117,7 @@ def _retreat(
     if not moves.differentiates:
         return 0.0
     by_k = normal_rows.write_gradient(
-        rows, means, k, plan, filtered, ahead, out, added, weight * _ROUNDING, moves.by_means
+        rows, means, k, plan, filtered, ahead, out, added, weight * _NEGLIGIBLE, moves.by_means
     )
     by_pull, pull = filled(0.0, EIGHT), step.theta[width + _PULL]
     for first in range(0, width, 8):

@@ -81,8 +81,8 @@ def retreat(
 ) -> float:
     """Write Γ `ahead` + `added` into `out`. Return the move's gradient for the row's residual.
 
-    `weight` is the series'. If the step keeps anything, `ahead` has margins of zeros, and the step's other
-    gradients are added too.
+    `weight` is the series'. If the step keeps anything, `ahead` has margins of zeros, and the
+    step's other gradients are added too.
     """
     banded.band_product(moves, step.theta, True, ahead, added, out)
     return 0.0
@@ -106,8 +106,8 @@ def general_form(
 ) -> tuple[Structure, Floats, Integers]:
     """Return the same chain for the general recursions.
 
-    `which`, (R,), is the move into each row. `scores`, (R, K), are those of the row before if steps keep any, and
-    `is_felt`, (R,), says whether that was observed.
+    `which`, (R,), is the move into each row. If steps keep anything, `scores`, (R, K), are those
+    of the row before, and `is_felt`, (R,), says whether that was observed.
     """
     return structure, table, which
 
