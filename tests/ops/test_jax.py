@@ -117,6 +117,19 @@ def test_a_stated_grid(rho):
     assert_jax_agrees(volatility_model(grid=pmhmm.Grid(-4, 4, 20), nu=None if rho else 6, rho=rho))
 
 
+@pytest.mark.parametrize("has_regimes", [False, True])
+def test_returns_with_students_t(has_regimes):
+    y, grid = [0.3, -2.5, np.nan, 1.2, -0.4, -3.0], pmhmm.Grid(-4, 4, 16)
+    with pm.Model() as built:
+        a, nu = pm.Beta("a", 4, 2), pm.LogNormal("nu", 2, 0.1)
+        if has_regimes:
+            P = pm.Dirichlet("P", [[5, 1], [2, 3]])
+            pmhmm.MSSVt("y", P, a, [0.4, 0.9], 1, nu, grid=grid, observed=y)
+        else:
+            pmhmm.StochasticVolatility("y", 0.8, 0.6, 1, nu=nu, rho=-a, grid=grid, observed=y)
+    assert_jax_agrees(built)
+
+
 def test_the_default_grid_is_refused_with_advice():
     with pytest.raises(NotImplementedError, match=r"Pass `grid=pmhmm\.Grid"):
         volatility_model().compile_logp(mode="JAX")

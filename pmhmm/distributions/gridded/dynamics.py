@@ -59,7 +59,7 @@ class Gridded:
     regimes: int  # 1 if there are none
     init_is_law: bool  # as opposed to probabilities
     init_per_series: bool
-    safe_spacing: float | None  # one that is known to resolve the emission
+    safe_spacing: float | None  # one known to resolve the emission, which then has one mode
     # A "trial" grid serves the search for one. A "whole" one has all of `init`, if need be at its
     # ends; the likelihood alone can do without the part that the data rule out.
     use: Literal["likelihood", "trial", "whole"] = "likelihood"

@@ -21,7 +21,7 @@ from pmhmm.limits import LEVERAGE
 from pmhmm.ops.graphs.layout import Tensor
 
 # The log density of a return is smooth in g within π / 2 of the real line, whatever the return.
-# So these spacings resolve it, and the default grid needs no second grid to check it.
+# So these spacings resolve it, and with normal moves the default grid needs no second to check it.
 _SAFE_SPACING, _SAFE_WITH_LEVERAGE = 0.5, 0.25
 
 
@@ -465,5 +465,7 @@ class GSVt(_Volatility):
         phi, lam = _by_point(phi, "phi", least=0, below=1), _by_point(lam, "lam", above=0)
         beta, floor = _by_point(beta, "beta", above=0), _by_point(floor, "floor", least=0)
         emission = _returns(lambda g: beta * pt.sqrt(g + floor), nu, mean)
-        options["_safe_spacing"] = float("inf")  # which says only that the state has one mode
+        # No spacing is known to suit gamma moves. This only spares the search for a second mode:
+        # the returns' densities have one in log g, as in the other models.
+        options["_safe_spacing"] = float("inf")
         return cls._on_grid(lambda g: pm.Gamma.dist(phi * g + lam, 1), emission, **options)
