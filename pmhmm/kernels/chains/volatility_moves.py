@@ -1,7 +1,8 @@
 """The seam between the recursion for returns and the moves of their volatility.
 
 A move may depend on the return before it. Each kind has a floor, as `truncation` describes, and a
-general form in the terms of `structure`. The defaults here are those of a `Lattice`.
+general form in the terms of `structure`. Each has a field `is_trial`. The defaults here are those
+of a `Lattice`.
 """
 
 from typing import Any, NamedTuple

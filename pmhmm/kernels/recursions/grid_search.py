@@ -2,8 +2,9 @@
 
 The grid must hold the smoothed states and every state that one move from them reaches. Its spacing
 must resolve both the moves and the emission. Unless that is known to be enough, the likelihood must
-also agree with that on a finer and wider grid. If the emission is not log-concave, as when it can
-explain the data without the state, a far wider grid looks for a second mode.
+also agree with that on a finer and wider grid, or on a wider one if only the range is in doubt. If
+the emission is not log-concave, as when it can explain the data without the state, a far wider grid
+looks for a second mode.
 """
 
 import math
@@ -175,6 +176,21 @@ def _set(state: Floats, low: float, high: float, spacing: float, status: float) 
 
 
 @jit
+def _confirm_range(
+    state: Floats, low: float, high: float, spacing: float, wanted: float, logp: float
+) -> None:
+    """Widen the trial grid, which spans `low` to `high`, until that changes nothing."""
+    if abs(logp - state[_LAST_LOGP]) < _AGREEMENT / 4:
+        _set(state, state[_LAST_LOW], state[_LAST_HIGH], wanted, FOUND)
+    elif abs(logp - state[_LAST_LOGP]) < _AGREEMENT:
+        _set(state, low, high, wanted, FOUND)
+    else:
+        state[_LAST_LOW], state[_LAST_HIGH], state[_LAST_LOGP] = low, high, logp
+        margin = 0.1 * (high - low)
+        _set(state, low - margin, high + margin, spacing, REFINING)
+
+
+@jit
 def _advance(
     state: Floats,
     settings: Floats,
@@ -183,6 +199,7 @@ def _advance(
     wanted: float,
     is_sound: bool,
     needs_probe: bool,
+    may_leap: bool,
 ) -> None:
     first, spacing, regimes, _, _, _, trusted, _, blurs, _, most_points, _, coarser = settings
     width = spacing * (len(mass) - 1)
@@ -207,11 +224,13 @@ def _advance(
         spare = coarse * (min(most_points, _PROBE_CELLS / regimes) - 9) - (high - low)
         reach = min(_PROBE_REACH * width, max(spare / 2, 0.0))
         _set(state, low - reach, high + reach, coarse, PROBING)
-    elif trusted:
+    elif trusted and not may_leap:
         _set(state, low, high, wanted, FOUND)
-    elif spacing > 1.05 * wanted or not is_sound:
+    elif not trusted and (spacing > 1.05 * wanted or not is_sound):
         margin = 1.5 * spacing
         _set(state, low - margin, high + margin, wanted if is_sound else spacing / 1.5, REFINING)
+    elif trusted:
+        _confirm_range(state, first, first + width, spacing, wanted, logp)
     elif abs(logp - state[_LAST_LOGP]) < _AGREEMENT / 4:
         _set(state, state[_LAST_LOW], state[_LAST_HIGH], state[_LAST_SPACING], FOUND)
     elif abs(logp - state[_LAST_LOGP]) < _AGREEMENT:
@@ -272,7 +291,9 @@ def search_step(
         is_sound = (visits * defect).sum() <= _MOST_DEFECT * rows
         is_settled = has_one_mode or state[_HAS_PROBED] == 1.0
         needs_probe = not (is_settled or is_concave)
-        _advance(state, settings, logp, mass, wanted, is_sound, needs_probe)
+        # Where the sd grows with the state, a rare visit to one end can start a long excursion.
+        may_leap = len(move_sds) > 1
+        _advance(state, settings, logp, mass, wanted, is_sound, needs_probe, may_leap)
     elif state[STATUS] == PROBING:  # the model may not be defined that far out
         low, high, half = state[_LAST_LOW], state[_LAST_HIGH], 0.25 * (state[HIGH] - state[LOW])
         if half > high - low:

@@ -10,7 +10,7 @@ shapes     (L, C)  which may be any empty array for normal errors
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,7 +70,7 @@ def _blank_findings(data: Returns, series: int, is_trial: bool) -> Findings:
 
 @compiled_apart
 def _solve(
-    structure: Structure,
+    structure: Any,
     data: Returns,
     table: Floats,
     which: Integers,

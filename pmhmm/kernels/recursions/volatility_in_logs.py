@@ -1,11 +1,12 @@
 """The recursion for returns in log space, for when no floor can be shown to be harmless."""
 
+from typing import Any
+
 import numpy as np
 
 from pmhmm.kernels.chains import structure, truncation
 from pmhmm.kernels.chains import volatility_moves as seam
 from pmhmm.kernels.chains.normal_rows import MARGIN
-from pmhmm.kernels.chains.structure import Structure
 from pmhmm.kernels.numerics import returns
 from pmhmm.kernels.recursions import grid_search
 from pmhmm.kernels.recursions.likelihood import LikelihoodResult, fall_back
@@ -30,7 +31,7 @@ def _move_of_each_row(which: Integers, starts: Integers, rows: int) -> Integers:
 
 @compiled_apart
 def solve_in_logs(
-    kind: Structure,
+    kind: Any,
     data: Returns,
     panel: tuple[Floats, Integers, Floats, Integers],
     weights: Floats,

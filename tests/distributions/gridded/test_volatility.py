@@ -60,6 +60,19 @@ def test_default_grid(logp, phi, case, sigma):
     )
 
 
+@pytest.mark.parametrize(("phi", "has_grid"), [(0.9, True), (0.995, False)])
+@slow_on_pymc_5
+def test_shocks_that_grow_with_the_volatility(phi, has_grid):
+    """At 0.995 rare leaps from high states carry off ever more of the stationary distribution."""
+
+    def logp(grid):
+        dist = pmhmm.SVVt.dist(phi, 0.0019, 0.0076, 2.0, 2.5, grid=grid, steps=len(SHORT))
+        return pm.compile([], pm.logp(dist, SHORT))()
+
+    expected = logp(Grid(-5, 7, 480)) if has_grid else -np.inf
+    assert logp(None) == pytest.approx(expected, abs=2e-3)
+
+
 def test_data_far_from_where_the_parameters_put_them(logp):
     y, g = RETURNS[:300] / 100, np.arange(-14, 2, 0.08)
     assert logp(y, 0.987, 0.13, 1) == pytest.approx(volatility_logp(y, 0.987, 0.13, 1, g), abs=2e-3)
