@@ -32,6 +32,7 @@ calibrate: $(VENV)/installed-nutpie
 
 figures: $(VENV)/installed-nutpie
 	$(VENV)/bin/python docs/figures.py $(ARGS)
+	$(VENV)/bin/python benchmarks/chart.py
 
 docs: $(VENV)/installed-docs
 	$(VENV)/bin/mkdocs build
