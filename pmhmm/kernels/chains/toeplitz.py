@@ -12,11 +12,14 @@ from typing import Any
 from pmhmm.kernels.numerics.exponential import fast_exp
 from pmhmm.kernels.runtime.compilation import inlined, jit
 from pmhmm.kernels.runtime.pointers import Pointer, keep_rolled, shifted, stack_room
+from pmhmm.kernels.runtime.registers import REGISTER
 from pmhmm.kernels.runtime.simd import EIGHT, dot_of_four, filled, load, padded, store, windows
 
 _WIDE = len(EIGHT)
 _MOST_CELLS, _MOST_REACH = 4096, 128
-_NARROW = 12  # the reach of a move whose sd is about one cell, as on most grids
+# A move whose sd is about one cell, as on most grids, has this reach. Its windows fit in registers
+# only if those are wide.
+_NARROW = 12 if len(REGISTER) == _WIDE else 0
 _room = stack_room(_MOST_CELLS + 2 * _MOST_REACH)
 # Relative to an entry's logarithm; the rounding in a table of them is not far below.
 _TOLERANCE = 1e-13
@@ -94,10 +97,8 @@ def _convolve_narrow(
     """Shift each block once, and keep it in registers for the four blocks that it reaches."""
     (u, w, b), zero = _parts(factors, states), filled(0.0, EIGHT)
     before, after = (w, u) if backwards else (u, w)
-    own, following = (
-        _scaled_block(cells, before, 0, states),
-        _scaled_block(cells, before, 8, states),
-    )
+    own = _scaled_block(cells, before, 0, states)
+    following = _scaled_block(cells, before, _WIDE, states)
     # These start in the second block below, in the one below, in this one and in the one above.
     v, x, y = windows(zero, zero), windows(zero, own), windows(own, following)
     for first in range(0, states, _WIDE):
