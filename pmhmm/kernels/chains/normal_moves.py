@@ -14,7 +14,7 @@ from pmhmm.kernels.chains.dense import Dense
 from pmhmm.kernels.chains.normal_rows import MARGIN, NormalRows
 from pmhmm.kernels.numerics.exponential import fast_exp
 from pmhmm.kernels.runtime.arrays import Floats
-from pmhmm.kernels.runtime.compilation import inlined
+from pmhmm.kernels.runtime.compilation import inlined, jit
 from pmhmm.kernels.runtime.pointers import Pointer, keep_rolled, shifted, stack_room
 from pmhmm.kernels.runtime.simd import EIGHT, filled, load, padded, store
 
@@ -106,8 +106,9 @@ def _planned(
     return rows, means, k
 
 
-@seam.predict.register(Gaussian)
-def _predict(chain: Gaussian, theta: Pointer, filtered: Pointer, out: Pointer) -> None:
+# The next three are calls, so that their rooms on the stack do not add up in the caller's frame.
+@jit
+def _forwards(chain: Gaussian, theta: Pointer, filtered: Pointer, out: Pointer) -> None:
     plan, sums = _plan_room(), shifted(_row_room(), MARGIN)
     rows, means, k = _planned(chain, theta, _rows_room(), plan, _row_room())
     added = chain.floor * sum_of(filtered, chain.states)
@@ -117,8 +118,8 @@ def _predict(chain: Gaussian, theta: Pointer, filtered: Pointer, out: Pointer) -
     _copy(sums, chain.states, out)
 
 
-@seam.pull_back.register(Gaussian)
-def _pull_back(chain: Gaussian, theta: Pointer, ahead: Pointer, out: Pointer) -> None:
+@jit
+def _backwards(chain: Gaussian, theta: Pointer, ahead: Pointer, out: Pointer) -> None:
     plan, after, sums = _plan_room(), _copied(chain, ahead, 0.0, _row_room()), _row_room()
     rows, means, k = _planned(chain, theta, _rows_room(), plan, _row_room())
     added = chain.floor * sum_of(ahead, chain.states)
@@ -126,8 +127,8 @@ def _pull_back(chain: Gaussian, theta: Pointer, ahead: Pointer, out: Pointer) ->
     _copy(sums, chain.states, out)
 
 
-@seam.add_gradient.register(Gaussian)
-def _add_gradient(
+@jit
+def _differentiate(
     chain: Gaussian, theta: Pointer, filtered: Pointer, ahead: Pointer, n: int, out: Pointer
 ) -> None:
     states = chain.states
@@ -145,6 +146,23 @@ def _add_gradient(
         )
         for i in range(states):
             out[i] += by_means[i]
+
+
+@seam.predict.register(Gaussian)
+def _predict(chain: Gaussian, theta: Pointer, filtered: Pointer, out: Pointer) -> None:
+    _forwards(chain, theta, filtered, out)
+
+
+@seam.pull_back.register(Gaussian)
+def _pull_back(chain: Gaussian, theta: Pointer, ahead: Pointer, out: Pointer) -> None:
+    _backwards(chain, theta, ahead, out)
+
+
+@seam.add_gradient.register(Gaussian)
+def _add_gradient(
+    chain: Gaussian, theta: Pointer, filtered: Pointer, ahead: Pointer, n: int, out: Pointer
+) -> None:
+    _differentiate(chain, theta, filtered, ahead, n, out)
 
 
 @seam.log_row.register(Gaussian)
