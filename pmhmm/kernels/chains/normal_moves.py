@@ -15,7 +15,7 @@ from pmhmm.kernels.chains.normal_rows import MARGIN, NormalRows
 from pmhmm.kernels.numerics.exponential import fast_exp
 from pmhmm.kernels.runtime.arrays import Floats
 from pmhmm.kernels.runtime.compilation import inlined, jit
-from pmhmm.kernels.runtime.pointers import Pointer, keep_rolled, shifted, stack_room
+from pmhmm.kernels.runtime.pointers import Pointer, keep_own_frame, keep_rolled, shifted, stack_room
 from pmhmm.kernels.runtime.simd import EIGHT, filled, load, padded, store
 
 #: A row is made on the stack, which has room for this many cells.
@@ -106,9 +106,10 @@ def _planned(
     return rows, means, k
 
 
-# The next three are calls, so that their rooms on the stack do not add up in the caller's frame.
+# The next three need up to 430 kB of stack each, and a sampler's thread may have only 2 MB.
 @jit
 def _forwards(chain: Gaussian, theta: Pointer, filtered: Pointer, out: Pointer) -> None:
+    keep_own_frame()
     plan, sums = _plan_room(), shifted(_row_room(), MARGIN)
     rows, means, k = _planned(chain, theta, _rows_room(), plan, _row_room())
     added = chain.floor * sum_of(filtered, chain.states)
@@ -120,6 +121,7 @@ def _forwards(chain: Gaussian, theta: Pointer, filtered: Pointer, out: Pointer) 
 
 @jit
 def _backwards(chain: Gaussian, theta: Pointer, ahead: Pointer, out: Pointer) -> None:
+    keep_own_frame()
     plan, after, sums = _plan_room(), _copied(chain, ahead, 0.0, _row_room()), _row_room()
     rows, means, k = _planned(chain, theta, _rows_room(), plan, _row_room())
     added = chain.floor * sum_of(ahead, chain.states)
@@ -131,6 +133,7 @@ def _backwards(chain: Gaussian, theta: Pointer, ahead: Pointer, out: Pointer) ->
 def _differentiate(
     chain: Gaussian, theta: Pointer, filtered: Pointer, ahead: Pointer, n: int, out: Pointer
 ) -> None:
+    keep_own_frame()
     states = chain.states
     out[states + 1] += slack_of(chain, filtered, ahead, n)
     if not chain.differentiates:

@@ -95,6 +95,17 @@ def keep_rolled(typer: Any) -> Any:
 
 
 @intrinsic
+def keep_own_frame(typer: Any) -> Any:
+    """Keep LLVM from inlining this function, which would add its stack to each caller's."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.function.attributes.discard("alwaysinline")  # which it takes from its caller
+        builder.function.attributes.add("noinline")
+
+    return types.void(), emit
+
+
+@intrinsic
 def prefetch(typer: Any, pointer: Any) -> Any:
     """Ask for a line of memory to be brought into the cache. Any address is allowed."""
 
