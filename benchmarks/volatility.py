@@ -81,7 +81,9 @@ def with_stan(y, folder):
 
     def run(seed):
         start, sizes = cpu_seconds(), {"iter_warmup": DRAWS, "iter_sampling": DRAWS}
-        fit = model.sample({"T": len(y), "y": y}, CHAINS, seed=seed, show_progress=False, **sizes)
+        fit = model.sample(
+            {"T": len(y), "y": y}, chains=CHAINS, seed=seed, show_progress=False, **sizes
+        )
         seconds = cpu_seconds() - start
         names = ("phi", "sigma", "beta")
         return {name: fit.stan_variable(name).reshape(CHAINS, -1) for name in names}, seconds

@@ -7,7 +7,7 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 
 from pmhmm.kernels.recursions import grid_search
-from pmhmm.kernels.recursions.volatility import volatility_trial
+from pmhmm.kernels.volatility.likelihood import volatility_trial
 from pmhmm.ops.base.kernel_op import KernelOp
 from pmhmm.ops.volatility import RETURNS_DTYPES
 

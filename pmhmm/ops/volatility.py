@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
-from pmhmm.kernels.chains.leverage import Leveraged
-from pmhmm.kernels.recursions.volatility import volatility_likelihood
+from pmhmm.kernels.volatility.leverage import Leveraged
+from pmhmm.kernels.volatility.likelihood import volatility_likelihood
 from pmhmm.ops.base.kernel_op import KernelOp
 from pmhmm.ops.base.second_order import scale_of_logs
 from pmhmm.ops.base.value_and_gradient import GradientOp, ValueOp
@@ -17,7 +17,7 @@ RETURNS_DTYPES = ("float64", "int64", *("float64",) * 3, "int64", "float64", "in
 
 
 class _Forward(KernelOp):
-    """Inputs and outputs are those of `kernels.recursions.volatility.volatility_likelihood`."""
+    """Inputs and outputs are those of `kernels.volatility.likelihood.volatility_likelihood`."""
 
     kernel = volatility_likelihood
     input_dtypes = (*RETURNS_DTYPES, "float64")

@@ -8,16 +8,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pmhmm.kernels.chains.banded import Lattice
-from pmhmm.kernels.chains.leverage import Leveraged
-from pmhmm.kernels.chains.switching import Switching
-from pmhmm.kernels.numerics import returns
 from pmhmm.kernels.numerics.lane_functions import lanes_exp, lanes_log1p
 from pmhmm.kernels.recursions.grid_search import summarise
 from pmhmm.kernels.recursions.likelihood import log_likelihood
-from pmhmm.kernels.recursions.volatility import volatility_likelihood, volatility_trial
 from pmhmm.kernels.runtime.compilation import run
 from pmhmm.kernels.runtime.pointers import address
 from pmhmm.kernels.runtime.simd import EIGHT, load, store
+from pmhmm.kernels.volatility import returns
+from pmhmm.kernels.volatility.leverage import Leveraged
+from pmhmm.kernels.volatility.likelihood import volatility_likelihood, volatility_trial
+from pmhmm.kernels.volatility.switching import Switching
 
 
 class Problem(NamedTuple):

@@ -20,14 +20,14 @@ from pmhmm.distributions.gridded.returns import ReturnsParts
 from pmhmm.distributions.gridded.simulation import GridSimulator
 from pmhmm.inputs.observed import fill_gaps
 from pmhmm.inputs.series import first_rows, last_rows
-from pmhmm.kernels.chains.leverage import Leveraged
 from pmhmm.kernels.chains.normal_moves import Gaussian
-from pmhmm.kernels.numerics.returns import KNEE, LAST_SQUARE, LEAST_EXCESS, STRETCH, TERMS
+from pmhmm.kernels.volatility.leverage import Leveraged
+from pmhmm.kernels.volatility.returns import KNEE, LAST_SQUARE, LEAST_EXCESS, STRETCH, TERMS
 from pmhmm.ops.chain import Chain
 from pmhmm.ops.graphs.layout import Tensor, joined, lengths, rolled
 from pmhmm.ops.graphs.logarithm import positive_log1p
 
-# The ratio that `kernels.numerics.returns` describes is interpolated at these points.
+# The ratio that `kernels.volatility.returns` describes is interpolated at these points.
 _PLACES = np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)
 _TO_POWERS = np.linalg.inv(np.vander(_PLACES))
 _SQUARES = KNEE / (STRETCH / (_PLACES + 1) - 1)

@@ -14,7 +14,7 @@ from pytensor import config
 from pmhmm.distributions.gridded.parts import GridParts
 from pmhmm.distributions.gridded.points import Trial
 from pmhmm.inputs.observed import fill_gaps
-from pmhmm.kernels.chains.switching import Switching
+from pmhmm.kernels.volatility.switching import Switching
 from pmhmm.ops.base.value_and_gradient import NO_WEIGHTS
 from pmhmm.ops.chain import Chain
 from pmhmm.ops.graphs.checks import require, with_parameter_checks
@@ -45,7 +45,7 @@ class ErrorLaw(NamedTuple):
 
 class _Problem(NamedTuple):
     chain: Chain
-    inputs: list[Tensor]  # those of `kernels.recursions.volatility`
+    inputs: list[Tensor]  # those of `kernels.volatility.likelihood`
     shape: Shape  # (..., T)
     constant: Tensor  # (...) what the kernel leaves out of the log-likelihood
 
@@ -72,7 +72,7 @@ class ReturnsParts(GridParts):
         return fills_blocks and not (self.options or self.dynamics.is_compact(self.parameters))
 
     def chain_for_kernel(self) -> Chain:
-        """Return the chain in a form that `kernels.chains.volatility_moves` takes."""
+        """Return the chain in a form that `kernels.volatility.moves` takes."""
         chain, regimes = self.chain(), self.dynamics.regimes
         if "regimes" not in self.parameters:
             return chain

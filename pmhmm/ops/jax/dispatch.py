@@ -11,11 +11,11 @@ from pytensor.link.jax.dispatch import jax_funcify
 
 from pmhmm.kernels.chains import structure as seam
 from pmhmm.kernels.chains.banded import Lattice
-from pmhmm.kernels.chains.leverage import Leveraged
 from pmhmm.kernels.chains.normal_moves import Gaussian, log_moves
-from pmhmm.kernels.chains.switching import Switching
-from pmhmm.kernels.numerics import returns
 from pmhmm.kernels.numerics.uniformisation import EXTRA_TERMS, SLOWEST, SQUARINGS
+from pmhmm.kernels.volatility import returns
+from pmhmm.kernels.volatility.leverage import Leveraged
+from pmhmm.kernels.volatility.switching import Switching
 from pmhmm.limits import DEFAULT_GRID, JAX, check_supported
 from pmhmm.ops.base.kernel_op import KernelOp
 from pmhmm.ops.chain import Simulate
@@ -101,7 +101,7 @@ def _likelihood(op: Likelihood | LikelihoodAndGradient, **_: Any) -> Callable[..
 
 
 def _normal_scores(z: Array, shapes: Array) -> Array:
-    """The formula of `kernels.numerics.returns`, for errors (R, K) and their shapes (R, C)."""
+    """The formula of `kernels.volatility.returns`, for errors (R, K) and their shapes (R, C)."""
     if not shapes.shape[1]:
         return z
     excess = z**2 / shapes[:, :1] + returns.LEAST_EXCESS

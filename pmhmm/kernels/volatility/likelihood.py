@@ -15,20 +15,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmhmm.kernels.chains import truncation
-from pmhmm.kernels.chains import volatility_moves as seam
 from pmhmm.kernels.chains.normal_rows import MARGIN
 from pmhmm.kernels.chains.structure import Structure
-from pmhmm.kernels.numerics import returns
-from pmhmm.kernels.recursions import volatility_passes as passes
 from pmhmm.kernels.recursions.grid_search import Summary
 from pmhmm.kernels.recursions.panel import check_panel, locate
-from pmhmm.kernels.recursions.volatility_in_logs import solve_in_logs
-from pmhmm.kernels.recursions.volatility_passes import Findings, Returns
 from pmhmm.kernels.runtime.arrays import Floats, Integers, aligned, fill
 from pmhmm.kernels.runtime.compilation import jit
 from pmhmm.kernels.runtime.linking import compiled_apart
 from pmhmm.kernels.runtime.pointers import address, flush_denormals, restore_denormals
 from pmhmm.kernels.runtime.simd import padded
+from pmhmm.kernels.volatility import moves as seam
+from pmhmm.kernels.volatility import passes, returns
+from pmhmm.kernels.volatility.in_logs import solve_in_logs
+from pmhmm.kernels.volatility.passes import Findings, Returns
 
 # A trial only has to count visits to 1e-4 or so, and a narrower band serves for that.
 _TRIAL_FLOOR, _MOST_TRIAL_SLACK = 1e-12, 1e-5

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmhmm.kernels.chains import banded, truncation
-from pmhmm.kernels.chains import volatility_moves as seam
 from pmhmm.kernels.chains.banded import Band, Lattice
 from pmhmm.kernels.chains.structure import BATCH
-from pmhmm.kernels.chains.volatility_moves import Step
 from pmhmm.kernels.runtime.arrays import Floats, Integers, aligned
 from pmhmm.kernels.runtime.compilation import inlined
 from pmhmm.kernels.runtime.pointers import Pointer, keep_rolled, shifted
 from pmhmm.kernels.runtime.simd import EIGHT, filled, lane_sum, load, padded, store
+from pmhmm.kernels.volatility import moves as seam
+from pmhmm.kernels.volatility.moves import Step
 
 
 class Switching(NamedTuple):

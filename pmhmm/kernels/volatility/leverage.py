@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmhmm.kernels.chains import normal_rows
-from pmhmm.kernels.chains import volatility_moves as seam
 from pmhmm.kernels.chains.normal_moves import Gaussian
 from pmhmm.kernels.chains.normal_rows import NormalRows
-from pmhmm.kernels.chains.volatility_moves import Step
-from pmhmm.kernels.numerics.returns import add_score_gradient, write_scores
 from pmhmm.kernels.runtime.arrays import Floats, Integers, aligned
 from pmhmm.kernels.runtime.compilation import inlined
 from pmhmm.kernels.runtime.pointers import Pointer, keep_rolled, shifted
 from pmhmm.kernels.runtime.simd import EIGHT, add_to, filled, lane_sum, load, padded, store
+from pmhmm.kernels.volatility import moves as seam
+from pmhmm.kernels.volatility.moves import Step
+from pmhmm.kernels.volatility.returns import add_score_gradient, write_scores
 
 _PLAIN, _FELT, _PULL = range(3)
 # A probability below the first adds nothing to a gradient, and below the second to a grid's range.

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 
 from pmhmm.kernels.chains import structure, truncation
-from pmhmm.kernels.chains import volatility_moves as seam
 from pmhmm.kernels.chains.normal_rows import MARGIN
-from pmhmm.kernels.numerics import returns
 from pmhmm.kernels.recursions import grid_search
 from pmhmm.kernels.recursions.likelihood import LikelihoodResult, fall_back
 from pmhmm.kernels.recursions.panel import locate, move_into
-from pmhmm.kernels.recursions.volatility_passes import Findings, Returns, return_at
 from pmhmm.kernels.runtime.arrays import Floats, Integers
 from pmhmm.kernels.runtime.compilation import jit
 from pmhmm.kernels.runtime.linking import compiled_apart
 from pmhmm.kernels.runtime.pointers import address
 from pmhmm.kernels.runtime.simd import padded
+from pmhmm.kernels.volatility import moves as seam
+from pmhmm.kernels.volatility import returns
+from pmhmm.kernels.volatility.passes import Findings, Returns, return_at
 
 
 @jit

@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmhmm.kernels.chains import volatility_moves as seam
 from pmhmm.kernels.chains.normal_rows import MARGIN
 from pmhmm.kernels.chains.structure import BATCH
-from pmhmm.kernels.chains.volatility_moves import Step
-from pmhmm.kernels.numerics import returns
 from pmhmm.kernels.numerics.exponential import fast_exp
-from pmhmm.kernels.numerics.returns import Return
 from pmhmm.kernels.recursions.panel import Series, move_into
 from pmhmm.kernels.runtime.allocator import keep_freed_arrays
 from pmhmm.kernels.runtime.arrays import Floats, Integers, aligned, fill
 from pmhmm.kernels.runtime.compilation import borrowing, inlined, jit
 from pmhmm.kernels.runtime.pointers import Pointer, address, keep_rolled, prefetch, shifted
 from pmhmm.kernels.runtime.simd import EIGHT, filled, lane_sum, load, padded, store
+from pmhmm.kernels.volatility import moves as seam
+from pmhmm.kernels.volatility import returns
+from pmhmm.kernels.volatility.moves import Step
+from pmhmm.kernels.volatility.returns import Return
 
 _RESCALE_BELOW = 2.0**-64
 _GIVE_UP_BELOW = 1e-100

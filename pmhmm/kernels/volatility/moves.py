@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 from pmhmm.kernels.chains import banded, truncation
 from pmhmm.kernels.chains.structure import Structure
-from pmhmm.kernels.numerics.returns import Return
 from pmhmm.kernels.runtime.arrays import Floats, Integers
 from pmhmm.kernels.runtime.compilation import by_structure
 from pmhmm.kernels.runtime.pointers import Pointer
+from pmhmm.kernels.volatility.returns import Return
 
 
 class Step(NamedTuple):

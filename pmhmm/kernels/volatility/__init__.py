@@ -1,0 +1,1 @@
+"""The volatility models, whose densities and moves are made inside the recursion."""
