@@ -117,4 +117,4 @@ print(len([name for name in rewrites(optdb) - before[0] if "pmhmm" in name]), gr
 
 
 def test_importing_registers_no_rewrite_and_using_changes_no_other_model():
-    assert run_python(OTHER_MODEL).split() == ["True", "8", "True"]
+    assert run_python(OTHER_MODEL).split() == ["True", "9", "True"]

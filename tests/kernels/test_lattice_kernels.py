@@ -136,3 +136,16 @@ def test_stationary_distribution_in_blocks(cells, case):
         for module in (stationary_in_blocks, stationary)
     ]
     np.testing.assert_allclose(*by_logs, atol=1e-11)
+
+
+@pytest.mark.parametrize("cells", [2, 3, 7, 9])
+def test_normal_moves_on_a_grid_of_about_one_register(cells):
+    rng, rows = np.random.default_rng(cells), 12
+    theta = np.c_[rng.uniform(0, cells - 1, (rows, cells)), np.full(rows, 0.4), np.zeros(rows)]
+    logs, init = rng.normal(size=(cells, rows)), np.full((1, cells), -np.log(cells))
+    panel = np.arange(rows), init, np.zeros(1, int), np.ones(1)
+    found = run(log_likelihood, Gaussian(), logs, theta, *panel)
+    P = np.exp(log_moves(theta)).reshape(rows, cells, cells)
+    assert found.logp[0] == pytest.approx(reference.logp(logs.T, P, np.exp(init[0])), rel=1e-10)
+    smoothed = reference.gradients(logs.T, P, np.exp(init[0]))[0]
+    np.testing.assert_allclose(found.smoothed.T, smoothed, atol=1e-10)

@@ -16,7 +16,8 @@ from pmhmm.kernels.numerics.exponential import fast_exp
 from pmhmm.kernels.runtime.arrays import Floats
 from pmhmm.kernels.runtime.compilation import inlined, jit
 from pmhmm.kernels.runtime.pointers import Pointer, keep_own_frame, keep_rolled, shifted, stack_room
-from pmhmm.kernels.runtime.simd import EIGHT, filled, load, padded, store
+from pmhmm.kernels.runtime.registers import load_first, store_first
+from pmhmm.kernels.runtime.simd import EIGHT, filled, padded, store
 
 #: A row is made on the stack, which has room for this many cells.
 MOST_CELLS = 4096
@@ -78,11 +79,10 @@ def _peak(chain: Gaussian, theta: Pointer, source: int) -> tuple[int, float]:
 
 @inlined
 def _copy(values: Pointer, count: int, out: Pointer) -> None:
-    """Copy eight values or more."""
-    for block in range(0, count, 8):
+    for first in range(0, count, 8):
         keep_rolled()
-        first = min(block, count - 8)
-        store(shifted(out, first), load(shifted(values, first), EIGHT))
+        left = count - first
+        store_first(shifted(out, first), load_first(shifted(values, first), left), left)
 
 
 @inlined

@@ -6,14 +6,14 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Reshape
 
-from pmhmm.ops.graphs.layout import Tensor, lengths
+from pmhmm.ops.graphs.layout import Tensor, is_data, lengths
 from pmhmm.ops.graphs.shortcuts import Shortcut
 
 _LONG = 256  # rows
 
 
-class _DiffersBySeriesOrStepAlone(Exception):
-    """Such a term has to be broadcast, so the panel keeps its axes."""
+class _KeepsItsAxes(Exception):
+    """A term has to be broadcast over series or steps, or is not made elementwise."""
 
 
 def series_end_to_end(by_state: Tensor) -> Tensor:
@@ -35,15 +35,17 @@ def _lifted(flat: Tensor) -> Tensor:
         if all(repeats):
             return variable.dimshuffle(0, "x")
         if variable.type.shape[1:] != whole.type.shape[1:]:
-            raise _DiffersBySeriesOrStepAlone
+            raise _KeepsItsAxes
         if node and isinstance(node.op, Elemwise) and len(node.outputs) == 1:
             return node.op(*map(flattened, node.inputs))
         if node and isinstance(node.op, CheckAndRaise):
             return node.op(flattened(node.inputs[0]), *node.inputs[1:])
+        if node and not (isinstance(node.op, Reshape) or is_data(variable)):
+            raise _KeepsItsAxes
         return variable.reshape((lengths(variable)[0], -1))
 
     # All or nothing, because `guard_gradient` does not reach past a reshape.
     try:
         return flat.type.filter_variable(flattened(whole))
-    except _DiffersBySeriesOrStepAlone:
+    except _KeepsItsAxes:
         return flat

@@ -8,16 +8,15 @@ from collections.abc import Collection, Sequence
 from math import prod
 
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Dot
 
 from pmhmm.ops.emissions.densities import LinearLogs, in_blocks
-from pmhmm.ops.graphs.layout import Tensor, lengths
+from pmhmm.ops.graphs.layout import Tensor, is_data, lengths
 from pmhmm.ops.graphs.shortcuts import Shortcut
 
 # The steps by which PyMC makes one condition out of several.
@@ -64,9 +63,8 @@ def _is_linear_predictor(node: Apply) -> bool:
     if not isinstance(getattr(node.op, "core_op", node.op), Dot):
         return False
     x, slopes = node.inputs
-    is_data = all(isinstance(root, Constant | SharedVariable) for root in graph_inputs([x]))
     is_matrix = slopes.ndim >= 2 and all(size == 1 for size in slopes.type.shape[:-2])
-    return is_data and is_matrix and x.ndim >= 2 and node.outputs[0].dtype == "float64"
+    return is_data(x) and is_matrix and x.ndim >= 2 and node.outputs[0].dtype == "float64"
 
 
 def _predictors_by_state(x: Tensor, slopes: Tensor) -> Tensor:

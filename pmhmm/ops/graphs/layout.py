@@ -5,8 +5,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors, io_toposort
+from pytensor.graph.traversal import ancestors, graph_inputs, io_toposort
 
 Tensor: TypeAlias = pt.TensorVariable
 #: A shape whose lengths are plain numbers where they are known, and scalars of the graph elsewhere.
@@ -87,3 +88,8 @@ def frontier(tensors: list[Tensor], outside: Collection[Variable]) -> list[Varia
     ends = {v for v in outside if isinstance(v, pt.TensorVariable)}
     reached = ancestors(tensors, blockers=ends)
     return [v for v in reached if (v in ends or v.owner is None) and not isinstance(v, Constant)]
+
+
+def is_data(tensor: Tensor) -> bool:
+    """Whether it is made of constants and `pm.Data` alone, once a logp is being compiled."""
+    return all(isinstance(root, Constant | SharedVariable) for root in graph_inputs([tensor]))
