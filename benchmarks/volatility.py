@@ -65,7 +65,7 @@ def with_nutpie(likelihood, y, extras):
     names = ["phi", "sigma", "beta", *extras]
     compiled = nutpie.compile_pymc_model(model, var_names=names)
     sample = partial(nutpie.sample, compiled, chains=CHAINS, progress_bar=False)
-    sample(draws=1, tune=30, seed=0)  # for whatever is compiled when it is first needed
+    sample(draws=5, tune=30, seed=0)  # for whatever is compiled when it is first needed
 
     def run(seed):
         start = cpu_seconds()
