@@ -80,7 +80,8 @@ def test_pedantic_mode_survives_a_call_of_every_public_function(tmp_path):
     examples |= {"array[] vector": "{v}", "array[] matrix": "{M}", "array[,] int": "{{1}}"}
     model, generated = "", ""
     for _, name, arguments in PUBLIC:
-        values = [examples[" ".join(each.split()[:-1])] for each in re.split(r",\s", arguments)]
+        declared = filter(None, re.split(r",\s", arguments))
+        values = [examples[" ".join(each.split()[:-1])] for each in declared]
         line = f"print({name}({', '.join(values)}));\n"
         if name.endswith("_rng"):
             generated += line
