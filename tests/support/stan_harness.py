@@ -4,6 +4,7 @@ import asyncio
 import os
 import subprocess
 from functools import cache, cached_property
+from hashlib import sha256
 from importlib.util import find_spec
 from pathlib import Path
 from unittest import mock
@@ -18,6 +19,11 @@ import pmhmm
 from pmhmm.stan.cmdstan import find_cmdstan
 
 INCLUDE = "functions {\n#include pmhmm/all.stanfunctions\n"
+# One compile serves pure Stan and each of the header's targets: the fixture `engine` chooses.
+SWITCHED = [
+    '-DPMHMM_WIDEST=std::atoi(std::getenv("PMHMM_WIDEST"))',
+    f"-include{pmhmm.stan.include_path() / 'pmhmm' / 'pmhmm.hpp'}",
+]
 
 
 def require_pystan():
@@ -43,22 +49,22 @@ def stanc(program, *flags, include=None):
 
 
 @cache
-def _outcome(code):
+def _outcome(code, flags):
     try:
-        return _compile(code)
+        return _compile(code, flags)
     except Exception as error:  # kept, or every test would spend a minute to fail again
         return error
 
 
-def compiled(code):
+def compiled(code, *flags):
     """Return httpstan's module for a program, which it keeps in its cache for `stan.build` too."""
     require_pystan()
-    if isinstance(outcome := _outcome(code), Exception):
+    if isinstance(outcome := _outcome(code, flags), Exception):
         raise outcome
     return outcome
 
 
-def _compile(code):
+def _compile(code, flags):
     from httpstan import cache as store
     from httpstan import models
 
@@ -70,7 +76,7 @@ def _compile(code):
     run = subprocess.run
     # A busy machine can miss the one second that httpstan gives stanc. -O1 halves the build.
     with mock.patch("subprocess.run", lambda *args, timeout=None, **kwargs: run(*args, **kwargs)):
-        flags = ["-O1", "-g0", "-std=c++17", "-w"]
+        flags = ["-O1", "-g0", "-std=c++17", "-w", *flags]
         output = asyncio.run(models.build_services_extension_module(code, flags))
     store.dump_services_extension_module_compiler_output(output, name)
     store.dump_stanc_warnings("", name)
@@ -162,7 +168,9 @@ class Expressions:
 
     @cached_property
     def module(self):
-        return compiled(self.code)
+        headers = sorted((pmhmm.stan.include_path() / "pmhmm").rglob("*.hpp"))
+        digest = sha256(b"".join(path.read_bytes() for path in headers)).hexdigest()
+        return compiled(f"{self.code}// so that the cache knows the header: {digest}\n", *SWITCHED)
 
     def _inputs(self, expression, values, room=0, draws=0):
         assert values.keys() <= self.kinds.keys()
