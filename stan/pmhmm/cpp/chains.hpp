@@ -1,7 +1,7 @@
-// The chains, which differ only in how weights move from one step to the next. targets.hpp includes
-// this once for each width.
+// The chains, which differ only in how weights move from one step to the next. Square matrices are
+// in banded.hpp. targets.hpp includes this once for each width.
 
-// Each cell belongs to a state and has a place in a padded row. The chains below add:
+// Each cell belongs to a state and has a place in a padded row. Each kind of chain adds:
 //
 //   load(t)                    take up the moves into step t
 //   predict(now, later)        later = now P
@@ -35,84 +35,6 @@ class Chain {
   void set_slope(Index cell, Index entered, Index t, double move, double tally) const {
     problem.moves.slope(cell, entered, t) = problem.kind == Moves::probabilities ? tally : move * tally;
   }
-};
-
-// A square matrix. Each strip of columns, and of rows, skips the moves at either end that are below
-// `least`, so a band costs what it holds.
-class Banded : public Chain {
- public:
-  Banded(const Problem& problem, double least)
-      : Chain(problem), least_(least), strips_(stride / width), into_(strips_ * K, width),
-        out_of_(strips_ * K, width), tallies_(strips_ * K, width), sources_(strips_),
-        targets_(strips_) {}
-
-  double* spread(double* by_state, double*) const { return by_state; }
-  double* collect(double* by_cell, double*) const { return by_cell; }
-
-  void load(Index t) {
-    for (Index strip = 0; strip < strips_; ++strip) sources_[strip] = targets_[strip] = {K, 0};
-    double lowest = problem.kind == Moves::probabilities ? least_ : std::log(least_);
-    for (Index j = 0; j < K; ++j) {
-      for (Index i = 0; i < K; ++i) {
-        bool is_kept = problem.moves(i, j, t) >= lowest;
-        into_[j / width * K + i][j % width] = out_of_[i / width * K + j][i % width]
-            = is_kept ? problem.move(i, j, t) : 0;
-        if (is_kept) sources_[j / width].cover(i), targets_[i / width].cover(j);
-      }
-    }
-  }
-  void predict(double* now, double* later) const {
-    for (Index strip = 0; strip < strips_; ++strip) {
-      Index i = sources_[strip].begin, end = sources_[strip].end;
-      double* moves = into_[strip * K];
-      Lanes even{}, odd{};
-      for (; i + 1 < end; i += 2) {
-        even += now[i] * at(moves + i * width);
-        odd += now[i + 1] * at(moves + (i + 1) * width);
-      }
-      if (i < end) even += now[i] * at(moves + i * width);
-      at(later + strip * width) = even + odd;
-    }
-  }
-  void pull(double* now, double* later, double* earlier) {
-    for (Index strip = 0; strip < strips_; ++strip) {
-      Index j = targets_[strip].begin, end = targets_[strip].end;
-      double *moves = out_of_[strip * K], *tallies = tallies_[strip * K];
-      Lanes weights = at(now + strip * width), even{}, odd{};
-      for (; j + 1 < end; j += 2) {
-        double first = later[j], second = later[j + 1];
-        even += first * at(moves + j * width);
-        odd += second * at(moves + (j + 1) * width);
-        at(tallies + j * width) += first * weights;
-        at(tallies + (j + 1) * width) += second * weights;
-      }
-      if (j < end) {
-        even += later[j] * at(moves + j * width);
-        at(tallies + j * width) += later[j] * weights;
-      }
-      at(earlier + strip * width) = even + odd;
-    }
-  }
-  void unload(Index t) {
-    for (Index j = 0; j < K; ++j) {
-      for (Index i = 0; i < K; ++i) {
-        double& tally = tallies_[i / width * K + j][i % width];
-        set_slope(i, j, t, out_of_[i / width * K + j][i % width], tally);
-        tally = 0;
-      }
-    }
-  }
-
- private:
-  struct Range {
-    Index begin, end;
-    void cover(Index i) { begin = std::min(begin, i), end = std::max(end, i + 1); }
-  };
-
-  const double least_;
-  const Index strips_;
-  Table into_, out_of_, tallies_;
-  std::vector<Range> sources_, targets_;
 };
 
 // A chain of higher order, whose cells are the last few states.

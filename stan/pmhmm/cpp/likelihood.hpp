@@ -3,6 +3,8 @@
 #include "lanes.hpp"
 
 #include "chains.hpp"
+
+#include "banded.hpp"
 #include "emissions.hpp"
 #include "log_space.hpp"
 #include "rescaled.hpp"
@@ -19,8 +21,10 @@ inline double attempt(const Problem& problem, double leak) {
     logp = rescaled_logp<Aggregates>(problem, *emissions, leak);
   } else if (problem.cells() > problem.states()) {
     logp = rescaled_logp<Tuples>(problem, *emissions, leak);
+  } else if (problem.states() <= 2 * width) {
+    logp = rescaled_logp<Banded<1>>(problem, *emissions, leak);
   } else {
-    logp = rescaled_logp<Banded>(problem, *emissions, leak);
+    logp = rescaled_logp<Banded<4>>(problem, *emissions, leak);
   }
   if (problem.needs_slopes && std::isfinite(logp)) emissions->finish();
   return logp;

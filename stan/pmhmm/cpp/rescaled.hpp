@@ -7,6 +7,7 @@
 // expected uses, and the result stands only if there are almost none.
 
 constexpr double most_leaked = 1e-12;
+constexpr Index overhang = 4 * width;  // how far beyond a row a chain may read and write
 
 // Turn logarithms into probabilities of which the largest is 1, and return the logarithm of that.
 // It is NaN if any is NaN or +inf.
@@ -39,9 +40,9 @@ double rescaled_logp(const Problem& problem, Emissions& emissions, double leak) 
   const Index T = problem.steps(), size = chain.stride, states = padded(chain.K);
   Workspace& workspace = Workspace::of_this_thread();
   double* emitted = workspace.emitted.reserve(T * states);
-  double* filtered = workspace.filtered.reserve(T * size);
+  double* filtered = workspace.filtered.reserve(T * size + overhang);
   double* masses = workspace.masses.reserve(T);
-  Table rows(6, size + 1);
+  Table rows(6, size + overhang);
   double *leaks = rows[0], *by_cell = rows[1], *moved = rows[2], *future = rows[3];
   double *smoothed = rows[4], *by_state = rows[5];
 
@@ -79,6 +80,10 @@ double rescaled_logp(const Problem& problem, Emissions& emissions, double leak) 
   double leaked = 0, carried = 0;  // `carried` is the part of each cell's future that leaks
   for (Index t = T - 1;; --t) {
     double* now = filtered + t * size;
+    if (t >= 4) {  // processors do not foresee rows that are read forwards in backward order
+      for (Index i = 0; i < size; i += 8) __builtin_prefetch(now - 4 * size + i);
+      for (Index i = 0; i < states; i += 8) __builtin_prefetch(emitted + (t - 4) * states + i);
+    }
     for (Index i = 0; i < size; i += width) at(smoothed + i) = at(now + i) * (at(future + i) += carried);
     if (problem.needs_slopes) emissions.weigh(t, chain.collect(smoothed, by_state));
     if (t == 0) break;
