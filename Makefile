@@ -44,7 +44,7 @@ lint: $(VENV)/installed-lint
 	$(VENV)/bin/lint-imports --no-cache
 
 benchmark: $(PEERS)/installed
-	set -e; for name in $(or $(ARGS),hmm wide cases scaling start first_results fitting posterior diagnosis hsmm transitions multi_state populations inar grids volatility stan_gradients); do $(PEERS)/bin/python benchmarks/$$name.py; done
+	set -e; for name in $(or $(ARGS),hmm wide cases scaling start first_results fitting posterior diagnosis hsmm transitions multi_state populations inar grids volatility stan_gradients stan_volatility); do $(PEERS)/bin/python benchmarks/$$name.py; done
 
 $(VENV)/bin/python $(PEERS)/bin/python:
 	$(PYTHON) -m venv $(@:/bin/python=)

@@ -75,10 +75,12 @@ def with_nutpie(likelihood, y, extras):
     return run
 
 
-def with_stan(y, folder):
+def latent_in_stan(folder):
     program = shutil.copy(PEERS / "latent_volatility.stan", folder)
-    model = cmdstanpy.CmdStanModel(stan_file=program, stanc_options={"O1": True})
+    return cmdstanpy.CmdStanModel(stan_file=program, stanc_options={"O1": True})
 
+
+def with_stan(model, y):
     def run(seed):
         start, sizes = cpu_seconds(), {"iter_warmup": DRAWS, "iter_sampling": DRAWS}
         fit = model.sample(
@@ -149,7 +151,7 @@ if __name__ == "__main__":
             if has_stochvol():
                 samplers["stochvol"] = with_stochvol(y, extras)
             if has_cmdstan() and not extras:
-                samplers["Stan, latent"] = with_stan(y, folder)
+                samplers["Stan, latent"] = with_stan(latent_in_stan(folder), y)
             if not extras:
                 samplers["PyMC, latent"] = with_nutpie(non_centred, y, extras)
             compare(title, samplers, seeds)

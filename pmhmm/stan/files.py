@@ -1,11 +1,12 @@
 """Where the Stan files are, and getting them to a compiler."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 
-_SUFFIXES = (".stan", ".stanfunctions", ".json")
+HEADER = "pmhmm/pmhmm.hpp"
+_LIBRARY = ("pmhmm/**/*.stanfunctions", "pmhmm/**/*.hpp")
 _PROSE = r'//[^\n]*|/\*.*?\*/|"[^"\n]*"'  # comments and strings
 _INCLUDE = re.compile(_PROSE + r'|#include\s+(?:"([^"\n]+)"|<([^>\n]+)>|(\S+))', re.DOTALL)
 # In the library, only a function's first and last lines begin with a letter or a brace.
@@ -31,6 +32,21 @@ def include_path() -> Path:
     raise FileNotFoundError(f"The Stan files are not in {in_wheel}. Install pmhmm again.")
 
 
+def _installed(*patterns: str) -> list[str]:
+    source = include_path()
+    paths = (path for pattern in patterns for path in source.glob(pattern))
+    return sorted(path.relative_to(source).as_posix() for path in paths)
+
+
+def files_in_use(folders: Sequence[str]) -> dict[str, Path]:
+    """Return where stanc finds each of the library's files, given its include paths in order."""
+    places = [*(Path(folder).expanduser().resolve() for folder in folders), include_path()]
+    return {
+        name: next(place / name for place in places if (place / name).is_file())
+        for name in _installed(*_LIBRARY)
+    }
+
+
 def copy_to(folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
     """Copy the library, the programs and their data into a folder, and return that.
 
@@ -41,9 +57,8 @@ def copy_to(folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
     """
     source, folder = include_path(), Path(folder).expanduser().resolve()
     contents = {
-        folder / path.relative_to(source): path.read_bytes()
-        for path in sorted(source.rglob("*"))
-        if path.suffix in _SUFFIXES
+        folder / name: (source / name).read_bytes()
+        for name in _installed(*_LIBRARY, "*.stan", "*.json")
     }
     stale = {
         path: content

@@ -5,7 +5,9 @@ class Emissions {
  public:
   explicit Emissions(const Problem& problem)
       : y(problem.y), theta(problem.theta), K(problem.states()), stride(padded(K)),
-        needs_y_slopes(problem.needs_y_slopes), is_given_(problem.family == Family::any) {}
+        needs_y_slopes(problem.needs_y_slopes), is_given_(problem.family == Family::any) {
+    for (Index i = 0; i < y.size(); ++i) is_valid &= !std::isinf(y.values[i]);
+  }
   virtual ~Emissions() {}
 
   // Write each state's log density at step t, and -inf in the padding.
