@@ -11,8 +11,10 @@ import numpy as np
 import pymc as pm
 from pymc.backends.arviz import find_observations
 
+from pmhmm.distributions.base.random_variable import HiddenStateRV
 from pmhmm.inputs.errors import warn
 from pmhmm.inputs.observed import numbers_and_gaps
+from pmhmm.inputs.trial_values import current_value
 from pmhmm.stan.declarations import is_whole
 from pmhmm.stan.fits import Arrays, Run
 
@@ -76,6 +78,27 @@ def _masked(name: str, values: Any, is_int: bool | None) -> np.ma.MaskedArray:
     return np.ma.array(numbers, mask=gaps)
 
 
+def _observations_of(model: pm.Model) -> dict[str, Any]:
+    """Return the model's data, masked also where a pmhmm variable's `missing=` says."""
+    found = find_observations(model)
+    for rv in model.observed_RVs:
+        if rv.name in found and isinstance(rv.owner.op, HiddenStateRV):
+            parts = rv.owner.op.parts(rv.owner.inputs)
+            flags, support = current_value(parts.missing).astype(bool), parts.emission.support
+            if not support.misses_cells:
+                flags = flags.reshape(flags.shape + (1,) * support.event_ndim)
+            values, gaps = numbers_and_gaps(found[rv.name])
+            found[rv.name] = np.ma.array(values, mask=gaps | flags)
+    return found
+
+
+def _holds_tuples(values: Any) -> bool:
+    """Stan's JSON writes a tuple as a dict."""
+    if isinstance(values, list) and values:
+        return _holds_tuples(values[0])
+    return isinstance(values, Mapping)
+
+
 def _listed(argument: str, names: Any) -> list[str]:
     listed = [names] if isinstance(names, str) else names
     if not isinstance(listed, Sequence) or not all(isinstance(name, str) for name in listed):
@@ -100,7 +123,7 @@ class Pairing:
         self.draws, self.rename = draws, rename
         self.data = {self._new(name): values for name, values in data.items()}
         self.declared = {self._new(name): is_int for name, is_int in declared.items()}
-        self.of_model = {} if model is None else find_observations(model)
+        self.of_model = {} if model is None else _observations_of(model)
         self.outcomes: dict[str, Outcome] = {}
 
     def _new(self, name: str) -> str:
@@ -139,8 +162,7 @@ class Pairing:
         names = [name for name in dict.fromkeys(stated + replicated) if name in known]
         if not names and self._new("y") in known:
             names = [self._new("y")]
-        # Stan's JSON holds a tuple as a dict.
-        return [name for name in names if not isinstance(known[name], Mapping)]
+        return [name for name in names if not _holds_tuples(known[name])]
 
     def _suits(self, variable: str, name: str, part: str) -> bool:
         """Replicates have the data's shape. A term may be for a whole row."""

@@ -80,7 +80,7 @@ def to_arviz(
         are stored under the observations' name, and without `model` stay in the posterior too.
     log_likelihood : str, list or dict, optional
         The pointwise terms, in the same way. By default ``log_lik``, which takes the observations'
-        name if `model`, `data`, `observed` or `posterior_predictive` is given.
+        name if `model`, `program`, `data`, `observed` or `posterior_predictive` is given.
     coords, dims : dict, optional
         Labels for each dim, and dims for each variable, as in ArviZ.
 
@@ -123,7 +123,7 @@ def to_arviz(
         groups: Groups = defaultdict(dict)
         for group, arrays in {"posterior": posterior, "sample_stats": statistics}.items():
             groups[group] = {name: labels.array(name, values) for name, values in arrays.items()}
-        asked = (model, data, observed, posterior_predictive, log_likelihood)
+        asked = (model, program, data, observed, posterior_predictive, log_likelihood)
         renames_terms = any(each is not None for each in asked)
         for name, outcome in outcomes.items():
             parts = _labelled(name, outcome, draws, labels, renames_terms)

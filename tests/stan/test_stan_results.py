@@ -338,6 +338,22 @@ def last_row(draws, expected):
     return draws["y_rep"][0, 0].reshape(-1, *np.shape(expected)[1:])[-1]
 
 
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize("kind", ["counts", "vectors", "data"])
+def test_what_the_model_flags_as_missing_is_left_out(kind):
+    y, flags = np.array([1, 0, 2]), np.array([False, True, False])
+    with pm.Model() as model:
+        rate = pm.LogNormal("mu") * np.array([1, 2])
+        emission = pm.Poisson.dist(rate)
+        if kind == "vectors":
+            y, emission = np.c_[y, y], pm.MvNormal.dist(rate[:, None] * np.ones(2), np.eye(2))
+        observed, missing = (pm.Data("x", y), pm.Data("m", flags)) if kind == "data" else (y, flags)
+        pmhmm.HMM("y", np.full((2, 2), 0.5), emission, observed=observed, missing=missing)
+    idata = to_arviz(simulated(3), model=model)
+    assert_array_equal(idata.observed_data["y"], y[[0, 2]])
+    assert_array_equal(idata.log_likelihood["y"], simulated(3)["log_lik"][..., [0, 2]])
+
+
 def test_minus_one_is_a_value_of_a_variable_that_is_declared_real(tmp_path):
     (path := tmp_path / "a.stan").write_text("data { vector[2] y; } parameters { real mu; }")
     idata = to_arviz({"mu": np.ones((1, 2))}, program=path, data={"y": [-1, 2]})
@@ -371,6 +387,8 @@ def test_conventions_do_not_pair_what_differs_in_shape():
     found = groups_of(to_arviz(simulated(3), data={"y": [1, 2]}))
     assert "posterior_predictive" not in found
     assert list(found["log_likelihood"]) == ["log_lik"]
+    tuples = [{"1": 0, "2": 0.5}] * 3
+    assert "observed_data" not in groups_of(to_arviz(simulated(3), data={"y": tuples}))
 
 
 @pytest.mark.parametrize(
@@ -407,7 +425,8 @@ def prophets_program(monkeypatch):
     folder = Path(spec.origin).with_name("stan_model")
     monkeypatch.setenv("CMDSTAN", str(next(folder.glob("cmdstan-*"))))
     t = np.linspace(0, 1, 20)
-    data = {"T": 20, "K": 1, "S": 1, "t": t, "cap": t, "y": t + np.cos(40 * t) / 5, "tau": 1}
+    y = 3 * abs(t - 0.5) + np.cos(40 * t) / 5  # a clear bend keeps the mode off the prior's kink
+    data = {"T": 20, "K": 1, "S": 1, "t": t, "cap": t, "y": y, "tau": 1}
     data |= {"t_change": [0.5], "X": np.sin(9 * t)[:, None], "trend_indicator": 0}
     data |= {"sigmas": [1], "s_a": [1], "s_m": [0]}
     program = cmdstanpy.CmdStanModel(exe_file=folder / "prophet_model.bin")
