@@ -26,6 +26,11 @@ if __name__ == "__main__":
         idata = pmhmm.stan.to_arviz(fit(folder), model=model)
         print(az.summary(idata).to_string(), az.loo(idata), sep="\n\n")
 
+        # Stan's y_rep is stored beside the observations, under the model's name for them.
+        spread = idata.posterior_predictive["count"].std("year")
+        wider = (spread > idata.observed_data["count"].std()).mean()
+        print(f"\nPr(a replicate varies more than the data) = {float(wider):.2f}")
+
         figure, axes = plt.subplots(2, figsize=(9, 5.6), layout="constrained")
         pmhmm.plot_states(idata, ax=axes[0])
         pmhmm.plot_forecast(idata, steps=10, ax=axes[1])
