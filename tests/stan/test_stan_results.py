@@ -466,3 +466,9 @@ def test_each_kind_of_fit_from_a_real_executable(source, folder, monkeypatch):
             assert_array_equal(replicates, fit.stan_variable("y_rep", **options).reshape(-1, 3))
             assert (replicates.dtype, idata.posterior["whole"].dtype) == (int, float)
         assert_survives_netcdf(idata, folder / f"{kind}.nc")
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_stans_name_for_the_data_need_not_be_the_models(model):
+    idata = to_arviz({"rate": DRAWS["lambda"]}, data={"y": [1, 5, 2]})
+    assert pmhmm.state_probs(idata, model=model).sel(year=2002, state="busy") > 0.5

@@ -98,6 +98,8 @@ class BoundVariable:
 
     def _check_origin(self, idata: Any) -> None:
         fitted = group(idata, "observed_data")
+        if fitted and fitted.attrs.get("inference_library") == "stan":
+            fitted = None  # a Stan program has its own names for the data
         if fitted and self.named in self.model.observed_RVs and self.name not in fitted:
             raise ValueError(
                 f"the result was fitted to {list(fitted)}, not to {self.name!r}. "
