@@ -1,6 +1,6 @@
 // Arithmetic on several numbers at once. targets.hpp includes this once for each width.
 
-typedef double Lanes __attribute__((vector_size(8 * width), aligned(8), may_alias));
+typedef double Lanes __attribute__((vector_size(8 * width), aligned(8)));
 typedef std::int64_t Bits __attribute__((vector_size(8 * width)));
 
 inline Index padded(Index size) { return (size + width - 1) / width * width; }

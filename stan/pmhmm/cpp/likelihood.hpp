@@ -4,6 +4,7 @@
 
 #include "chains.hpp"
 
+#include "autoregression.hpp"
 #include "banded.hpp"
 #include "emissions.hpp"
 #include "log_space.hpp"
@@ -17,6 +18,8 @@ inline double attempt(const Problem& problem, double leak) {
   double logp;
   if (leak == 0) {
     logp = log_space_logp(problem, *emissions);
+  } else if (problem.kind == Moves::autoregression) {
+    logp = rescaled_logp<Autoregression>(problem, *emissions, leak);
   } else if (problem.kind == Moves::semi_markov) {
     logp = rescaled_logp<Aggregates>(problem, *emissions, leak);
   } else if (problem.cells() > problem.states()) {
@@ -35,5 +38,6 @@ inline double log_likelihood(const Problem& problem) {
   // A normal move is below 1e-22 beyond ten standard deviations, which makes a grid's band narrow.
   if (problem.states() > 24 && problem.cells() == problem.states()) logp = attempt(problem, 1e-22);
   if (std::isnan(logp)) logp = attempt(problem, 1e-100);
-  return std::isnan(logp) ? attempt(problem, 0) : logp;
+  // For an autoregression the Stan code goes on, with the whole matrix.
+  return std::isnan(logp) && problem.kind != Moves::autoregression ? attempt(problem, 0) : logp;
 }

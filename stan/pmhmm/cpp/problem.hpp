@@ -18,7 +18,7 @@ constexpr double infinity = std::numeric_limits<double>::infinity();
 // Returned for what the header does not take, so that the Stan code goes on.
 constexpr double declined = std::numeric_limits<double>::quiet_NaN();
 
-enum class Moves { probabilities = 1, logarithms, semi_markov };
+enum class Moves { probabilities = 1, logarithms, semi_markov, autoregression };
 
 enum class Family {
   any, normal, student_t, gamma, von_mises, poisson, negative_binomial, binomial, categorical,
@@ -56,9 +56,12 @@ struct Problem {
   // Whether the shapes agree, so that no index can leave its array.
   bool is_whole() const {
     Index K = states(), T = steps(), D = y.cols;
-    if (K < 1 || T < 1 || cells() < K || moves.rows != cells() || moves.cols != K) return false;
-    if (moves.count != 1 && moves.count != T) return false;
-    if (kind == Moves::semi_markov) {
+    if (K < 1 || T < 1 || cells() < K || (moves.count != 1 && moves.count != T)) return false;
+    if (kind == Moves::autoregression) {
+      if (cells() != K || moves.size() != 3 || moves.cols != 3) return false;
+    } else if (moves.rows != cells() || moves.cols != K) {
+      return false;
+    } else if (kind == Moves::semi_markov) {
       if (Index(sizes.size()) != K || *std::min_element(sizes.begin(), sizes.end()) < 1) return false;
       if (std::accumulate(sizes.begin(), sizes.end(), Index(0)) != cells()) return false;
     } else if (cells() % K) {
