@@ -18,6 +18,7 @@ LEVELS = f"poisson_hmm_lpmf(counts | {{}}({GRID}, phi, sigma, constant), beta * 
 NORMAL = "y ~ stochastic_volatility(phi, sigma, beta{})"
 STUDENT = "y ~ stochastic_volatility_t(phi, sigma, beta, nu{})"
 STATED = ", low, high, n"
+POINTS = "stochastic_volatility_t_grid(y, phi, sigma, beta, nu)"
 DECODED = (
     "hmm_state_probs(stochastic_volatility_t_log_emission(y, g, beta, nu), "
     "grid_ar1(g, phi, sigma), grid_normal(g, 0, sigma / sqrt(1 - phi ^ 2)))"
@@ -47,7 +48,7 @@ stan = Expressions(
         "grid_cell_rule(M, P)",
         "grid_edges(g)",
         "grid_ar1_cell(g, phi, sigma)",
-        "stochastic_volatility_t_grid(y, phi, sigma, beta, nu)",
+        POINTS,
         DECODED,
         "stochastic_volatility_rng(phi, sigma, beta, steps)",
         "stochastic_volatility_t_rng(phi, sigma, beta, nu, steps)",
@@ -222,9 +223,32 @@ def test_the_default_grid_follows_the_data(changes):
         assert gradient[name] == pytest.approx((up - down) / (2 * step), rel=1e-4, abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        *(({"phi": edge}, "phi must be") for edge in (-1, 1)),
+        *(({name: edge}, "the others") for name in ("sigma", "beta") for edge in (0, np.inf)),
+        ({"nu": 0}, "the others"),
+        *(({"sigma": extreme}, "1024") for extreme in (1e-200, 1e200)),
+        ({"phi": 1 - 1e-9, "sigma": 1e-4, "beta": 0.01}, "1024"),
+    ],
+)
+def test_an_extreme_proposal_is_impossible_but_cannot_be_decoded(changes, cause):
+    values = SV | {"y": RETURNS, "nu": 8} | changes
+    assert stan(STUDENT.format(""), **values) == -np.inf
+    with rejects(cause):
+        stan(POINTS, **values)
+
+
+def test_a_grid_may_have_been_saved_to_six_digits():
+    g = np.linspace(-4.1, 5.3, 300)
+    saved = [float(f"{point:.6g}") for point in g]
+    close(stan("grid_edges(g)", g=saved), stan("grid_edges(g)", g=g), 1e-5)
+
+
 def test_decoded_volatility_agrees_with_pmhmm():
     y, values = RETURNS[:100], SV | {"nu": 8}
-    g = stan("stochastic_volatility_t_grid(y, phi, sigma, beta, nu)", y=y, **values)
+    g = stan(POINTS, y=y, **values)
     with pm.Model():
         pmhmm.StochasticVolatility("y", **values, observed=y)
         expected = pmhmm.latent_path({})["mean"]
@@ -268,12 +292,11 @@ def test_simulated_returns(nu, last):
         ("grid_cell_rule(M, P)", {"M": np.ones((2, 3)), "P": np.ones((2, 3))}, "above 0"),
         ("grid_ar1_cell(g, phi, sigma)", {"g": [0, 1, 3], "sigma": 1}, "equal steps"),
         ("grid_ar1_cell(g, phi, sigma)", {"g": [0, 1], "sigma": 0}, "sigma above 0"),
-        (NORMAL.format(""), SV | {"y": [1], "phi": 1}, r"phi must be in \(-1, 1\)"),
+        (NORMAL.format(""), SV | {"y": [1], "phi": 1.1}, r"phi must be in \(-1, 1\)"),
         (NORMAL.format(""), SV | {"y": [1, np.inf]}, r"y\[2\] is infinite"),
-        (NORMAL.format(""), {"y": RETURNS, "phi": 1 - 1e-9, "sigma": 1e-4, "beta": 0.01}, "1024"),
         (NORMAL.format(STATED), SV | {"y": [1], "low": 1, "high": 0, "n": 9}, "rising order"),
-        (NORMAL.format(STATED), SV | {"y": [1], "low": -99, "high": 99, "n": 4}, "too wide"),
-        (STUDENT.format(""), SV | {"y": [1], "nu": 0}, r"the others in \(0, inf\)"),
+        (NORMAL.format(STATED), SV | {"y": [1], "low": -99, "high": 99, "n": 4}, "too wide.*warm"),
+        (STUDENT.format(""), SV | {"y": [1], "nu": -1}, r"the others in \(0, inf\)"),
     ],
 )
 def test_bad_arguments_name_the_function_and_the_cause(expression, values, cause):
