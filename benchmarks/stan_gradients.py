@@ -89,7 +89,12 @@ def compare(module, title, names, y, point, pattern, m=1, calls=4, rounds=21):
     """Print each contender's median time. They take turns, so all see the same background load."""
     jump = pattern / pattern.sum(axis=1, keepdims=True)
     data = {"K": len(jump), "T": len(y), "m": m, "y": y, "jump": jump, "calls": calls}
-    widest = {"header": "4", "header without AVX2": "2", "pure Stan": "0"}
+    widest = {
+        "header": "8",
+        "header without AVX-512": "4",
+        "header without AVX": "2",
+        "pure Stan": "0",
+    }
     contenders = [(names[0], engine) for engine in widest]
     contenders += [(name, "header") for name in names[1:] if "_logp" in name]
     contenders += [(name, "pure Stan") for name in names[1:]]

@@ -1,7 +1,7 @@
 import pytest
 from stan_harness import Expressions
 
-WIDEST = {"pure": 0, "portable": 2, "header": 4}
+WIDEST = {"pure": 0, "portable": 2, "avx2": 4, "header": 8}
 
 
 def pytest_generate_tests(metafunc):

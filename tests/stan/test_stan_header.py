@@ -6,24 +6,25 @@ import numpy as np
 import pytest
 import reference
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import log_softmax, logsumexp
 from stan_harness import Expressions, close, for_logits
 
 import pmhmm
 
 pytestmark = pytest.mark.stan
-ENGINES = ["portable", "header"]
+ENGINES = ["portable", "avx2", "header"]
 
 HMM = "pmhmm_compiled_hmm(family, y, theta, moves, log_init)"
 GRID = "pmhmm_compiled_grid(family, y, theta, moves, log_init)"
 HSMM = "pmhmm_compiled_hsmm(family, y, theta, moves, log_init, sizes)"
+AR1 = "pmhmm_compiled_ar1(family, y, theta, g, phi, sigma, log_init)"
 SPAN = "pmhmm_volatility_span(returns, phi, sigma, beta, nu)"
 stan = Expressions(
-    smooth=[HMM, GRID, HSMM],
+    smooth=[HMM, GRID, HSMM, AR1],
     other=[SPAN, "hmm_uses_header()"],
     matrix="y theta",
     matrices="moves",
-    vector="log_init",
+    vector="log_init g",
     real="phi sigma beta nu",
     observed="returns",
     ints="sizes",
@@ -96,6 +97,22 @@ def test_a_band_never_hides_a_far_move(phi, jump):
     close(gradient["theta"].T, np.exp(alpha + beta - logp))
     counts = np.exp(alpha[:-1, :, None] + log_P + (E + beta)[1:, None] - logp)
     close(gradient["moves"][0], counts.sum(axis=0))
+
+
+@pytest.mark.parametrize(("phi", "sigma"), [(0.98, 0.15), (-0.6, 1.0), (0.9, 0.04), (0, 30)])
+def test_an_autoregression_is_its_matrix(phi, sigma):
+    E, log_init = 3 * np.random.default_rng(3).normal(size=(12, 30)), np.full(30, -np.log(30))
+
+    def logp(point):
+        g = np.linspace(point[2], point[3], 30)
+        log_P = log_softmax(-0.5 * ((g - point[0] * g[:, None]) / point[1]) ** 2, axis=1)
+        return reference.logp(E, np.exp(log_P), np.exp(log_init))
+
+    values = {"theta": E.T, "g": np.linspace(-1, 3, 30), "log_init": log_init}
+    value, gradient = stan.gradient(AR1, phi=phi, sigma=sigma, **values)
+    close(value, logp([phi, sigma, -1, 3]), 1e-11)
+    found = [gradient["phi"], gradient["sigma"], *gradient["g"][[0, -1]]]
+    close(found, reference.numeric_gradient(logp, [phi, sigma, -1, 3]), 1e-6)
 
 
 def on_cells(E, moves, following, state, init):

@@ -1,8 +1,8 @@
 // A chain with a square matrix. targets.hpp includes this once for each width.
 //
-// The matrix is cut into strips of `wide` lanes, by column and again by row. Each strip skips the
+// The matrix is cut into strips of `span` numbers, by column and again by row. Each strip skips the
 // moves at either end that are below `least`, so a band costs what it holds.
-template <Index wide>
+template <Index span>
 class Banded : public Chain {
  public:
   Banded(const Problem& problem, double least)
@@ -44,7 +44,7 @@ class Banded : public Chain {
   }
 
  private:
-  enum : Index { span = wide * width, batch = 16 };
+  enum : Index { wide = span / width, batch = 16 };
 
   struct Range {
     Index begin, end;

@@ -1,5 +1,5 @@
-// The chains, which differ only in how weights move from one step to the next. Those with square
-// matrices have files of their own. targets.hpp includes this once for each width.
+// The chains, which differ only in how weights move from one step to the next. Square matrices are
+// in banded.hpp. targets.hpp includes this once for each width.
 
 // Each cell belongs to a state and has a place in a padded row. Each kind of chain adds:
 //
@@ -29,7 +29,6 @@ class Chain {
   const Problem& problem;
   const Index K, C;
   Index stride;
-  bool is_valid = true;
   std::vector<Index> place, state;
 
  protected:

@@ -9,16 +9,22 @@ inline Lanes all(double x) { return x - Lanes{}; }
 inline Lanes where(Bits mask, Lanes x) { return (Lanes)(mask & (Bits)x); }
 inline Lanes larger(Lanes a, Lanes b) { return a > b ? a : b; }
 
+// These fold the lanes into two, and then into one.
+typedef double Pair __attribute__((vector_size(16)));
+
 inline double sum(Lanes x) {
-  double halves[2] = {x[0], x[1]};
-  for (Index i = 2; i < width; ++i) halves[i % 2] += x[i];
-  return halves[0] + halves[1];
+  Pair total{x[0], x[1]};
+  for (Index i = 2; i < width; i += 2) total += Pair{x[i], x[i + 1]};
+  return total[0] + total[1];
 }
 
 inline double largest(Lanes x) {
-  double top = x[0];
-  for (Index i = 1; i < width; ++i) top = top > x[i] ? top : x[i];
-  return top;
+  Pair top{x[0], x[1]};
+  for (Index i = 2; i < width; i += 2) {
+    Pair next{x[i], x[i + 1]};
+    top = top > next ? top : next;
+  }
+  return top[0] > top[1] ? top[0] : top[1];
 }
 
 // Adding this rounds a number to an integer, and leaves that in the lowest bits.

@@ -4,7 +4,6 @@
 
 #include "chains.hpp"
 
-#include "autoregression.hpp"
 #include "banded.hpp"
 #include "emissions.hpp"
 #include "log_space.hpp"
@@ -18,16 +17,14 @@ inline double attempt(const Problem& problem, double leak) {
   double logp;
   if (leak == 0) {
     logp = log_space_logp(problem, *emissions);
-  } else if (problem.kind == Moves::autoregression) {
-    logp = rescaled_logp<Autoregression>(problem, *emissions, leak);
   } else if (problem.kind == Moves::semi_markov) {
     logp = rescaled_logp<Aggregates>(problem, *emissions, leak);
   } else if (problem.cells() > problem.states()) {
     logp = rescaled_logp<Tuples>(problem, *emissions, leak);
   } else if (problem.states() <= 2 * width) {
-    logp = rescaled_logp<Banded<1>>(problem, *emissions, leak);
+    logp = rescaled_logp<Banded<width>>(problem, *emissions, leak);
   } else {
-    logp = rescaled_logp<Banded<4>>(problem, *emissions, leak);
+    logp = rescaled_logp<Banded<std::min<Index>(4 * width, 16)>>(problem, *emissions, leak);
   }
   if (problem.needs_slopes && std::isfinite(logp)) emissions->finish();
   return logp;
@@ -38,6 +35,5 @@ inline double log_likelihood(const Problem& problem) {
   // A normal move is below 1e-22 beyond ten standard deviations, which makes a grid's band narrow.
   if (problem.states() > 24 && problem.cells() == problem.states()) logp = attempt(problem, 1e-22);
   if (std::isnan(logp)) logp = attempt(problem, 1e-100);
-  // For an autoregression the Stan code goes on, with the whole matrix.
-  return std::isnan(logp) && problem.kind != Moves::autoregression ? attempt(problem, 0) : logp;
+  return std::isnan(logp) ? attempt(problem, 0) : logp;
 }

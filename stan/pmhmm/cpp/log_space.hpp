@@ -1,114 +1,144 @@
 // The forward recursion in logarithms, and its adjoint, for whatever rescaling cannot vouch for.
 // targets.hpp includes this once for each width.
 
-// The cell that follows each cell on entering each state, as in recursions.stanfunctions.
-class Successors {
+// Return whether a term is near enough to the largest to change their sum. NaN is of two zeros.
+inline bool counts_for(Lanes below) { return largest(larger(below, all(-infinity))) > -50; }
+
+// The moves of any chain. Each cell has a successor for each state, as in recursions.stanfunctions.
+class LogMoves {
  public:
-  explicit Successors(const Problem& problem)
-      : K(problem.states()), C(problem.cells()), state(C), next_(C * K) {
-    for (Index i = 0; i < C * K; ++i) next_[i] = i % C;
-    if (problem.kind == Moves::semi_markov) {
-      for (Index k = 0, first = 0; k < K; first += problem.sizes[k++]) {
-        Index last = first + problem.sizes[k] - 1;
-        for (Index i = 0; i < C; ++i) {
-          next_[i * K + k] = i >= first && i <= last ? std::min(i + 1, last) : first;
-        }
-        std::fill_n(&state[first], problem.sizes[k], k);
+  explicit LogMoves(const Problem& problem)
+      : K(problem.states()), C(problem.cells()), state(C), problem_(problem),
+        is_square_(C == K && problem.kind != Moves::semi_markov), logs_(C, K), counts_(C, K),
+        next_(is_square_ ? 0 : C * K) {
+    for (Index i = 0; i < C; ++i) state[i] = i % K;
+    for (Index i = 0; i < Index(next_.size()); ++i) next_[i] = i % C;
+    if (problem.kind != Moves::semi_markov) return;
+    for (Index k = 0, first = 0; k < K; first += problem.sizes[k++]) {
+      Index last = first + problem.sizes[k] - 1;
+      for (Index i = 0; i < C; ++i) {
+        next_[i * K + k] = i >= first && i <= last ? std::min(i + 1, last) : first;
       }
-    } else {
-      for (Index i = 0; i < C; ++i) state[i] = i % K;
+      std::fill_n(&state[first], problem.sizes[k], k);
     }
   }
-  Index operator()(Index cell, Index entered) const { return next_[cell * K + entered]; }
+
+  void load(Index t) {
+    for (Index i = 0; i < C; ++i) {
+      std::fill_n(logs_[i], logs_.stride, -infinity);
+      for (Index k = 0; k < K; ++k) logs_[i][k] = problem_.log_move(i, k, t);
+    }
+  }
+  // Find the weights one move after `now`, each as exp(tops[j]) sums[j].
+  void predict(double* now, double* tops, double* sums) {
+    std::fill_n(tops, padded(C), -infinity);
+    std::fill_n(sums, padded(C), 0.0);
+    for (Index i = 0; i < C; ++i) {
+      if (is_square_) {
+        for (Index k = 0; k < K; k += width) {
+          at(tops + k) = larger(at(tops + k), now[i] + at(logs_[i] + k));
+        }
+      } else {
+        for (Index k = 0; k < K; ++k) {
+          tops[next_[i * K + k]] = std::max(tops[next_[i * K + k]], now[i] + logs_[i][k]);
+        }
+      }
+    }
+    for (Index i = 0; i < C; ++i) {
+      for (Index k = 0; k < K; k += width) {
+        Lanes below = now[i] + at(logs_[i] + k) - at_successors(tops, i, k);
+        if (!counts_for(below)) continue;
+        Lanes terms = exponential(below);
+        if (is_square_) at(sums + k) += terms;
+        else for (Index n = 0; n < std::min(width, K - k); ++n) sums[next_[i * K + k + n]] += terms[n];
+      }
+    }
+  }
+  // Share each cell's posterior probability, over its sum, among the moves into it.
+  void pull(double* now, double* tops, double* shares, double* earlier) {
+    for (Index i = 0; i < C; ++i) {
+      Lanes total{};
+      for (Index k = 0; k < K; k += width) {
+        Lanes below = now[i] + at(logs_[i] + k) - at_successors(tops, i, k);
+        if (!counts_for(below)) continue;
+        Lanes counts = exponential(below) * at_successors(shares, i, k);
+        at(counts_[i] + k) += counts;
+        total += counts;
+      }
+      earlier[i] = sum(total);
+    }
+  }
+  void unload(Index t) {
+    for (Index i = 0; i < C; ++i) {
+      for (Index k = 0; k < K; ++k) {
+        double count = std::exchange(counts_[i][k], 0.0);
+        bool is_logged = problem_.kind != Moves::probabilities;
+        problem_.moves.slope(i, k, t) = is_logged || count == 0 ? count : count / problem_.moves(i, k, t);
+      }
+    }
+  }
 
   const Index K, C;
   std::vector<Index> state;
 
  private:
+  Lanes at_successors(double* by_cell, Index i, Index k) const {
+    if (is_square_) return at(by_cell + k);
+    Lanes found{};
+    for (Index n = 0; n < std::min(width, K - k); ++n) found[n] = by_cell[next_[i * K + k + n]];
+    return found;
+  }
+
+  const Problem& problem_;
+  const bool is_square_;
+  Table logs_, counts_;
   std::vector<Index> next_;
 };
 
-inline void load_log_moves(const Problem& problem, Index t, const Table& logs) {
-  for (Index i = 0; i < problem.cells(); ++i) {
-    for (Index k = 0; k < problem.states(); ++k) logs[i][k] = problem.log_move(i, k, t);
-  }
-}
-
-// Find the weights one move after `now`, each as exp(tops[j]) sums[j].
-inline void predict_in_logs(const Successors& next, const Table& log_moves, const double* now,
-                            double* tops, double* sums) {
-  std::fill_n(tops, next.C, -infinity);
-  std::fill_n(sums, next.C, 0.0);
-  for (Index i = 0; i < next.C; ++i) {
-    for (Index k = 0; k < next.K; ++k) {
-      tops[next(i, k)] = std::max(tops[next(i, k)], now[i] + log_moves[i][k]);
-    }
-  }
-  for (Index i = 0; i < next.C; ++i) {
-    for (Index k = 0; k < next.K; ++k) {
-      double below = now[i] + log_moves[i][k] - tops[next(i, k)];
-      if (below > -60) sums[next(i, k)] += std::exp(below);
-    }
-  }
-}
-
 // Return log p(y) and fill in the derivatives. It is NaN if an emission is NaN or +inf.
 inline double log_space_logp(const Problem& problem, Emissions& emissions) {
-  const Successors next(problem);
-  const Index T = problem.steps(), K = next.K, C = next.C;
-  double* filtered = Workspace::of_this_thread().filtered.reserve(T * C);
-  Table log_moves(C, K), rows(5, C);
-  double *tops = rows[0], *sums = rows[1], *by_state = rows[2], *smoothed = rows[3];
-  double* earlier = rows[4];
+  LogMoves moves(problem);
+  const Index T = problem.steps(), K = moves.K, C = moves.C, size = padded(C);
+  Table filtered(T, C), tops(T, C), sums(T, C), rows(3, C);
+  double *by_state = rows[0], *smoothed = rows[1], *shares = rows[2];
+  const std::vector<Index>& state = moves.state;
 
   double logp = 0;
   for (Index t = 0; t < T; ++t) {
-    double* now = filtered + t * C;
     emissions.log_densities(t, by_state);
     for (Index k = 0; k < K; ++k) {
       if (!(by_state[k] < infinity)) return declined;
     }
     if (logp == -infinity) continue;  // a later emission may still be at fault
-    if (t == 0 || problem.varies()) load_log_moves(problem, t, log_moves);
-    if (t > 0) predict_in_logs(next, log_moves, now - C, tops, sums);
-    for (Index i = 0; i < C; ++i) now[i] = t > 0 ? tops[i] + std::log(sums[i]) : problem.log_init(i);
-    // The leading cell's emission goes first, as it would round the weights away if it were huge.
+    if (t == 0 || problem.varies()) moves.load(t);
+    if (t > 0) moves.predict(filtered[t - 1], tops[t], sums[t]);
+    double* now = filtered[t];
     Index leader = 0;
-    for (Index i = 1; i < C; ++i) {
-      if (now[i] + by_state[next.state[i]] > now[leader] + by_state[next.state[leader]]) leader = i;
+    for (Index i = 0; i < C; ++i) {
+      now[i] = t > 0 ? tops[t][i] + std::log(sums[t][i]) : problem.log_init(i);
+      if (now[i] + by_state[state[i]] > now[leader] + by_state[state[leader]]) leader = i;
     }
-    double weight = now[leader], emission = by_state[next.state[leader]];
+    // The leader's emission is taken off first, as it would round the weights away if it were huge.
+    double weight = now[leader], emission = by_state[state[leader]];
     logp += weight + emission;
-    for (Index i = 0; i < C; ++i) now[i] = (now[i] - weight) + (by_state[next.state[i]] - emission);
+    for (Index i = 0; i < C; ++i) now[i] = (now[i] - weight) + (by_state[state[i]] - emission);
   }
   if (logp == -infinity) return logp;
   double mass = 0;
-  for (Index i = 0; i < C; ++i) mass += smoothed[i] = std::exp(filtered[(T - 1) * C + i]);
+  for (Index i = 0; i < C; ++i) mass += smoothed[i] = std::exp(filtered[T - 1][i]);
   for (Index i = 0; i < C; ++i) smoothed[i] /= mass;
 
   for (Index t = T - 1; problem.needs_slopes; --t) {
-    std::fill_n(by_state, padded(K), 0.0);
-    for (Index i = 0; i < C; ++i) by_state[next.state[i]] += smoothed[i];
+    std::fill_n(by_state, size, 0.0);
+    for (Index i = 0; i < C; ++i) by_state[state[i]] += smoothed[i];
     emissions.weigh(t, by_state);
     if (t == 0) break;
-    double* before = filtered + (t - 1) * C;
-    Index which = problem.varies() ? t : 0;
-    if (problem.varies()) load_log_moves(problem, t, log_moves);
-    predict_in_logs(next, log_moves, before, tops, sums);
-    for (Index i = 0; i < C; ++i) {
-      earlier[i] = 0;
-      for (Index k = 0; k < K; ++k) {
-        Index j = next(i, k);
-        double below = before[i] + log_moves[i][k] - tops[j];
-        if (!(below > -60)) continue;
-        double count = smoothed[j] * std::exp(below) / sums[j];
-        earlier[i] += count;
-        if (problem.kind == Moves::probabilities) count /= problem.moves(i, k, which);
-        problem.moves.slope(i, k, which) += count;
-      }
-    }
-    std::swap(smoothed, earlier);
+    for (Index i = 0; i < C; ++i) shares[i] = smoothed[i] > 0 ? smoothed[i] / sums[t][i] : 0;
+    if (problem.varies()) moves.load(t);
+    moves.pull(filtered[t - 1], tops[t], shares, smoothed);
+    if (problem.varies()) moves.unload(t);
   }
+  if (!problem.varies()) moves.unload(0);
   std::copy_n(smoothed, C, problem.log_init.slopes);
   return logp + std::log(mass);
 }

@@ -8,6 +8,7 @@
 
 #include <stan/math/rev.hpp>
 
+#include "autoregression.hpp"
 #include "targets.hpp"
 #include "volatility_grid.hpp"
 
@@ -95,7 +96,10 @@ Result<Y, Theta, Matrix, Init> pmhmm_compiled(int&& chain, int family, const Y& 
   Problem problem{Moves(chain), Family(family), inputs.add(&y), inputs.add(&theta),
                   inputs.add(moves.data(), moves.size()), inputs.add(&log_init), sizes,
                   stan::is_var<Scalar>::value, stan::is_var<stan::scalar_type_t<Y>>::value};
-  return inputs.result(problem.is_whole() ? log_likelihood(problem) : declined, Scalar());
+  if (!problem.is_whole()) return declined;
+  bool is_built_here = problem.kind == Moves::autoregression;
+  double logp = is_built_here ? autoregression_log_likelihood(problem) : log_likelihood(problem);
+  return inputs.result(logp, Scalar());
 }
 
 template <class Y, class Phi, class Sigma, class Beta, class Nu>

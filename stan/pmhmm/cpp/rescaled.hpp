@@ -37,7 +37,6 @@ inline double update(double* weights, double* leaks, double* emitted, double* up
 template <class Kind>
 double rescaled_logp(const Problem& problem, Emissions& emissions, double leak) {
   Kind chain(problem, leak);
-  if (!chain.is_valid) return declined;
   const Index T = problem.steps(), size = chain.stride, states = padded(chain.K);
   Workspace& workspace = Workspace::of_this_thread();
   double* emitted = workspace.emitted.reserve(T * states);
