@@ -3,6 +3,7 @@
 import os
 import shutil
 from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from copy import deepcopy
 from hashlib import sha256
 from os import PathLike, fspath
@@ -94,22 +95,20 @@ def compile_model(
         fresh = deepcopy(kwargs | {"stanc_options": options} | extra)
         return CmdStanModel(stan_file=fspath(stan_file), **fresh)
 
-    try:
-        model = _with_header(build, library[HEADER]) if uses_header else build()
-    except ValueError as error:
-        if header or not uses_header:
-            raise
-        failure = error
-    else:
-        failure = None
-    if failure:
+    model = None
+    if uses_header:
+        with nullcontext() if header else suppress(ValueError):
+            model = _with_header(build, library[HEADER])
+    if model is None:
         model = build()  # a mistake in the program is raised from here
-        warn(
-            "compile_model: the C++ header did not compile, so this model is in pure Stan, which "
-            "is slower. Pass `header=True` to see the compiler's message, or `header=False`."
-        )
+        if uses_header:
+            wanted = _digest(library, False)
+            warn(
+                "compile_model: the C++ header did not compile, so this model is in pure Stan, "
+                "which is slower. Pass `header=True` to see why, or `header=False` not to try."
+            )
     if is_stale:
-        record.write_text(_digest(library, False) if failure else wanted)
+        record.write_text(wanted)
     return model
 
 

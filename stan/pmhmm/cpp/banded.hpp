@@ -6,9 +6,15 @@ template <Index span>
 class Banded : public Chain {
  public:
   Banded(const Problem& problem, double least)
-      : Chain(problem), least_(least), strips_((K + span - 1) / span), into_(strips_ * K, span),
-        out_of_(strips_ * K, span), tallies_(strips_ * (K + 1), span), waiting_(batch, K + 1),
-        sources_(strips_), targets_(strips_) {}
+      : Chain(problem),
+        least_(least),
+        strips_((K + span - 1) / span),
+        into_(strips_ * K, span),
+        out_of_(strips_ * K, span),
+        tallies_(strips_ * (K + 1), span),
+        waiting_(batch, K + 1),
+        sources_(strips_),
+        targets_(strips_) {}
 
   double* spread(double* by_state, double*) const { return by_state; }
   double* collect(double* by_cell, double*) const { return by_cell; }
@@ -19,8 +25,8 @@ class Banded : public Chain {
     for (Index j = 0; j < K; ++j) {
       for (Index i = 0; i < K; ++i) {
         bool is_kept = problem.moves(i, j, t) >= lowest;
-        into_[j / span * K + i][j % span] = out_of_[i / span * K + j][i % span]
-            = is_kept ? problem.move(i, j, t) : 0;
+        into_[j / span * K + i][j % span] = out_of_[i / span * K + j][i % span] =
+            is_kept ? problem.move(i, j, t) : 0;
         if (is_kept) sources_[j / span].cover(i), targets_[i / span].cover(j);
       }
     }

@@ -10,7 +10,11 @@
 class Chain {
  public:
   explicit Chain(const Problem& problem)
-      : problem(problem), K(problem.states()), C(problem.cells()), stride(padded(C)), place(C),
+      : problem(problem),
+        K(problem.states()),
+        C(problem.cells()),
+        stride(padded(C)),
+        place(C),
         state(C) {
     for (Index i = 0; i < C; ++i) place[i] = i, state[i] = i % K;
   }
@@ -33,7 +37,8 @@ class Chain {
 
  protected:
   void set_slope(Index cell, Index entered, Index t, double move, double tally) const {
-    problem.moves.slope(cell, entered, t) = problem.kind == Moves::probabilities ? tally : move * tally;
+    problem.moves.slope(cell, entered, t) =
+        problem.kind == Moves::probabilities ? tally : move * tally;
   }
 };
 
@@ -81,8 +86,13 @@ class Tuples : public Chain {
 class Aggregates : public Chain {
  public:
   Aggregates(const Problem& problem, double)
-      : Chain(problem), begin_(K + 1), last_(K), by_cell_(row_count, C + K * width),
-        jumps_(K, K), jumped_(K, K), leaving_(K) {
+      : Chain(problem),
+        begin_(K + 1),
+        last_(K),
+        by_cell_(row_count, C + K * width),
+        jumps_(K, K),
+        jumped_(K, K),
+        leaving_(K) {
     for (Index k = 0, i = 0; k < K; ++k) {
       for (Index age = 0; age < problem.sizes[k]; ++age, ++i) {
         place[i] = last_[k] = begin_[k] + age;
@@ -124,7 +134,9 @@ class Aggregates : public Chain {
   // Here and in `pull`, `later` has room for one number more, which is 0.
   void predict(double* now, double* later) {
     find_leaving(now);
-    for (Index i = 0; i < stride; i += width) at(later + i + 1) = at(now + i) * at(by_cell_[ageing] + i);
+    for (Index i = 0; i < stride; i += width) {
+      write_anywhere(later + i + 1, at(now + i) * at(by_cell_[ageing] + i));
+    }
     for (Index k = 0; k < K; ++k) {
       double entering = 0;
       for (Index j = 0; j < K; ++j) entering += leaving_[j] * jumps_[j][k];
@@ -142,7 +154,7 @@ class Aggregates : public Chain {
         jumped_[j][k] += leaving_[j] * through;
       }
       for (Index i = begin_[j]; i < begin_[j + 1]; i += width) {
-        Lanes aged = at(by_cell_[ageing] + i) * at(later + i + 1);
+        Lanes aged = at(by_cell_[ageing] + i) * read_anywhere(later + i + 1);
         Lanes left = at(by_cell_[hazard] + i) * onward;
         at(by_cell_[stays] + i) += at(now + i) * aged;
         at(by_cell_[exits] + i) += at(now + i) * left;
@@ -159,7 +171,8 @@ class Aggregates : public Chain {
       double* counts = jumped_[state[i]];
       double total = std::accumulate(counts, counts + K, 0.0);
       for (Index k = 0; k < K; ++k) {
-        problem.moves.slope(i, k, t) = total > 0 ? by_cell_[exits][place[i]] * (counts[k] / total) : 0;
+        problem.moves.slope(i, k, t) =
+            total > 0 ? by_cell_[exits][place[i]] * (counts[k] / total) : 0;
       }
       problem.moves.slope(i, state[i], t) = by_cell_[stays][place[i]] + by_cell_[repeats][place[i]];
     }

@@ -4,16 +4,23 @@
 class Emissions {
  public:
   explicit Emissions(const Problem& problem)
-      : y(problem.y), theta(problem.theta), K(problem.states()), stride(padded(K)),
-        needs_y_slopes(problem.needs_y_slopes), is_given_(problem.family == Family::any) {
+      : y(problem.y),
+        theta(problem.theta),
+        K(problem.states()),
+        stride(padded(K)),
+        needs_y_slopes(problem.needs_y_slopes),
+        is_given_(problem.family == Family::any) {
     for (Index i = 0; i < y.size(); ++i) is_valid &= !std::isinf(y.values[i]);
   }
   virtual ~Emissions() {}
 
   // Write each state's log density at step t, and -inf in the padding.
   void log_densities(Index t, double* logs) {
-    if (is_missing(t)) std::fill_n(logs, K, 0.0);
-    else evaluate(t, logs);
+    if (is_missing(t)) {
+      std::fill_n(logs, K, 0.0);
+    } else {
+      evaluate(t, logs);
+    }
     for (Index k = K; k < stride; ++k) logs[k] = -infinity;
   }
   // Take in the states' posterior probabilities at step t, which are 0 in the padding.
@@ -68,8 +75,9 @@ class LocationScale : public Emissions {
       rows_[centre][k] = theta(k, is_t);
       rows_[sharpness][k] = 1 / (is_t ? sigma * std::sqrt(nu) : sigma);
       rows_[power][k] = nu + 1;
-      rows_[constant][k] = -std::log(sigma) - (is_t ? stan::math::lbeta(0.5, nu / 2) + std::log(nu) / 2
-                                                    : stan::math::HALF_LOG_TWO_PI);
+      rows_[constant][k] = -std::log(sigma)
+                           - (is_t ? stan::math::lbeta(0.5, nu / 2) + std::log(nu) / 2
+                                   : stan::math::HALF_LOG_TWO_PI);
     }
   }
 
@@ -121,8 +129,11 @@ class LocationScale : public Emissions {
 class TwoStatistics : public Emissions {
  public:
   explicit TwoStatistics(const Problem& problem)
-      : Emissions(problem), is_gamma_(problem.family == Family::gamma), natural_(3, K),
-        totals_(3, K), statistics_(2, y.rows) {
+      : Emissions(problem),
+        is_gamma_(problem.family == Family::gamma),
+        natural_(3, K),
+        totals_(3, K),
+        statistics_(2, y.rows) {
     if (is_gamma_) require_positive(0);
     require_positive(1);
     for (Index k = 0; k < K && is_valid; ++k) {
@@ -186,8 +197,11 @@ class TwoStatistics : public Emissions {
 class Tabulated : public Emissions {
  public:
   explicit Tabulated(const Problem& problem)
-      : Emissions(problem), family_(problem.family), distinct_(y),
-        logs_(distinct_.first_steps.size(), K), totals_(distinct_.first_steps.size(), K) {
+      : Emissions(problem),
+        family_(problem.family),
+        distinct_(y),
+        logs_(distinct_.first_steps.size(), K),
+        totals_(distinct_.first_steps.size(), K) {
     if (family_ != Family::categorical) require_positive(0);
     if (family_ == Family::negative_binomial) require_positive(1);
     for (Index row = 0; row < Index(distinct_.first_steps.size()) && is_valid; ++row) {
@@ -224,8 +238,15 @@ class Tabulated : public Emissions {
 class MultiNormal : public Emissions {
  public:
   explicit MultiNormal(const Problem& problem)
-      : Emissions(problem), D(y.cols), given_(theta.cols, K), totals_(theta.cols, K),
-        inverse_diagonal_(D, K), constant_(1, K), count_(1, K), scores_(D, width), pulls_(D, width) {
+      : Emissions(problem),
+        D(y.cols),
+        given_(theta.cols, K),
+        totals_(theta.cols, K),
+        inverse_diagonal_(D, K),
+        constant_(1, K),
+        count_(1, K),
+        scores_(D, width),
+        pulls_(D, width) {
     for (Index column = 0; column < theta.cols; ++column) {
       for (Index k = 0; k < K; ++k) {
         is_valid &= std::isfinite(given_[column][k] = theta(k, column));

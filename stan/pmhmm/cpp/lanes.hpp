@@ -1,13 +1,21 @@
 // Arithmetic on several numbers at once. targets.hpp includes this once for each width.
 
-typedef double Lanes __attribute__((vector_size(8 * width), aligned(8)));
-typedef std::int64_t Bits __attribute__((vector_size(8 * width)));
+typedef double Lanes __attribute__((vector_size(8 * width)));
+typedef std::uint64_t Bits __attribute__((vector_size(8 * width)));
 
 inline Index padded(Index size) { return (size + width - 1) / width * width; }
-inline Lanes& at(double* place) { return *reinterpret_cast<Lanes*>(place); }
 inline Lanes all(double x) { return x - Lanes{}; }
 inline Lanes where(Bits mask, Lanes x) { return (Lanes)(mask & (Bits)x); }
 inline Lanes larger(Lanes a, Lanes b) { return a > b ? a : b; }
+
+// `at` needs a place that is a whole number of lanes into a Buffer. The other two take any.
+inline Lanes& at(double* place) { return *reinterpret_cast<Lanes*>(place); }
+inline void write_anywhere(double* place, Lanes x) { std::memcpy(place, &x, sizeof x); }
+inline Lanes read_anywhere(const double* place) {
+  Lanes x;
+  std::memcpy(&x, place, sizeof x);
+  return x;
+}
 
 // These fold the lanes into two, and then into one.
 typedef double Pair __attribute__((vector_size(16)));
@@ -54,8 +62,8 @@ inline Lanes log_one_plus(Lanes x) {
   Lanes s = (mantissa - 1) / (mantissa + 1), s2 = s * s, s4 = s2 * s2;
   Lanes even = 2. / 3 + s4 * (2. / 7 + s4 * (2. / 11 + s4 * (2. / 15 + s4 * (2. / 19))));
   Lanes odd = 2. / 5 + s4 * (2. / 9 + s4 * (2. / 13 + s4 * (2. / 17 + s4 * (2. / 21))));
-  Lanes small = s * s2 * (even + s2 * odd) + (power * ln2_low + (x - (u - 1)) / u);
-  return power * ln2_high + (2 * s + small);
+  Lanes rest = s * s2 * (even + s2 * odd) + (power * ln2_low + (x - (u - 1)) / u);
+  return power * ln2_high + (2 * s + rest);
 }
 
 // Rows of zeros, each padded to whole lanes.

@@ -1,4 +1,4 @@
-// The cheapest recursion that is exact for a problem. targets.hpp includes this once for each width.
+// Finds the cheapest exact recursion. targets.hpp includes this once for each width.
 
 #include "lanes.hpp"
 

@@ -8,8 +8,13 @@ inline bool counts_for(Lanes below) { return largest(larger(below, all(-infinity
 class LogMoves {
  public:
   explicit LogMoves(const Problem& problem)
-      : K(problem.states()), C(problem.cells()), state(C), problem_(problem),
-        is_square_(C == K && problem.kind != Moves::semi_markov), logs_(C, K), counts_(C, K),
+      : K(problem.states()),
+        C(problem.cells()),
+        state(C),
+        problem_(problem),
+        is_square_(C == K && problem.kind != Moves::semi_markov),
+        logs_(C, K),
+        counts_(C, K),
         next_(is_square_ ? 0 : C * K) {
     for (Index i = 0; i < C; ++i) state[i] = i % K;
     for (Index i = 0; i < Index(next_.size()); ++i) next_[i] = i % C;
@@ -49,8 +54,11 @@ class LogMoves {
         Lanes below = now[i] + at(logs_[i] + k) - at_successors(tops, i, k);
         if (!counts_for(below)) continue;
         Lanes terms = exponential(below);
-        if (is_square_) at(sums + k) += terms;
-        else for (Index n = 0; n < std::min(width, K - k); ++n) sums[next_[i * K + k + n]] += terms[n];
+        if (is_square_) {
+          at(sums + k) += terms;
+        } else {
+          for (Index n = 0; n < std::min(width, K - k); ++n) sums[next_[i * K + k + n]] += terms[n];
+        }
       }
     }
   }
@@ -73,7 +81,8 @@ class LogMoves {
       for (Index k = 0; k < K; ++k) {
         double count = std::exchange(counts_[i][k], 0.0);
         bool is_logged = problem_.kind != Moves::probabilities;
-        problem_.moves.slope(i, k, t) = is_logged || count == 0 ? count : count / problem_.moves(i, k, t);
+        problem_.moves.slope(i, k, t) =
+            is_logged || count == 0 ? count : count / problem_.moves(i, k, t);
       }
     }
   }

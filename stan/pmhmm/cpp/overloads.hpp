@@ -47,7 +47,9 @@ class Inputs {
     // An overflow in a state of no weight gives NaN here, where the Stan code may give a number.
     for (const Parameter& each : parameters_) {
       const Argument& argument = each.argument;
-      if (!Eigen::Map<Eigen::ArrayXd>(argument.slopes, argument.size()).allFinite()) return declined;
+      if (!Eigen::Map<Eigen::ArrayXd>(argument.slopes, argument.size()).allFinite()) {
+        return declined;
+      }
     }
     stan::math::var total = logp;
     for (const Parameter& each : parameters_) {
@@ -93,9 +95,15 @@ Result<Y, Theta, Matrix, Init> pmhmm_compiled(int&& chain, int family, const Y& 
   const auto& log_init = stan::math::to_ref(init_given);
   if (moves.empty()) return declined;
   Inputs inputs(y.size() + theta.size() + moves.size() * moves[0].size() + log_init.size());
-  Problem problem{Moves(chain), Family(family), inputs.add(&y), inputs.add(&theta),
-                  inputs.add(moves.data(), moves.size()), inputs.add(&log_init), sizes,
-                  stan::is_var<Scalar>::value, stan::is_var<stan::scalar_type_t<Y>>::value};
+  Problem problem{Moves(chain),
+                  Family(family),
+                  inputs.add(&y),
+                  inputs.add(&theta),
+                  inputs.add(moves.data(), moves.size()),
+                  inputs.add(&log_init),
+                  sizes,
+                  stan::is_var<Scalar>::value,
+                  stan::is_var<stan::scalar_type_t<Y>>::value};
   if (!problem.is_whole()) return declined;
   bool is_built_here = problem.kind == Moves::autoregression;
   double logp = is_built_here ? autoregression_log_likelihood(problem) : log_likelihood(problem);
@@ -103,9 +111,11 @@ Result<Y, Theta, Matrix, Init> pmhmm_compiled(int&& chain, int family, const Y& 
 }
 
 template <class Y, class Phi, class Sigma, class Beta, class Nu>
-Eigen::Matrix<Result<Y, Phi, Sigma, Beta, Nu>, -1, 1> pmhmm_compiled(
-    int&& /* task */, const Y& y, const Phi& phi, const Sigma& sigma, const Beta& beta,
-    const Nu& nu, std::ostream*) {
+Eigen::Matrix<Result<Y, Phi, Sigma, Beta, Nu>, -1, 1> pmhmm_compiled(int&& /* task */, const Y& y,
+                                                                     const Phi& phi,
+                                                                     const Sigma& sigma,
+                                                                     const Beta& beta, const Nu& nu,
+                                                                     std::ostream*) {
   using stan::math::value_of;
   const Eigen::VectorXd returns = value_of(y);
   std::array<double, 3> span{{declined, declined, declined}};

@@ -6,6 +6,7 @@
 #include <cmath>
 #include <cstddef>
 #include <cstdint>
+#include <cstring>
 #include <limits>
 #include <numeric>
 #include <utility>
@@ -22,7 +23,15 @@ constexpr double declined = std::numeric_limits<double>::quiet_NaN();
 enum class Moves { probabilities = 1, logarithms, semi_markov, autoregression };
 
 enum class Family {
-  any, normal, student_t, gamma, von_mises, poisson, negative_binomial, binomial, categorical,
+  any,
+  normal,
+  student_t,
+  gamma,
+  von_mises,
+  poisson,
+  negative_binomial,
+  binomial,
+  categorical,
   multi_normal
 };
 
@@ -63,7 +72,9 @@ struct Problem {
     } else if (moves.rows != cells() || moves.cols != K) {
       return false;
     } else if (kind == Moves::semi_markov) {
-      if (Index(sizes.size()) != K || *std::min_element(sizes.begin(), sizes.end()) < 1) return false;
+      if (Index(sizes.size()) != K || *std::min_element(sizes.begin(), sizes.end()) < 1) {
+        return false;
+      }
       if (std::accumulate(sizes.begin(), sizes.end(), Index(0)) != cells()) return false;
     } else if (cells() % K) {
       return false;
@@ -111,7 +122,8 @@ class Buffer {
   double* start_;
 };
 
-// What grows with the number of steps is kept between calls, as fresh pages cost more than the sums.
+// What grows with the number of steps is kept between calls, as fresh pages cost more than the
+// sums.
 struct Workspace {
   Buffer arguments, emitted, filtered, masses;
 

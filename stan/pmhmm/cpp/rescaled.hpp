@@ -84,7 +84,10 @@ double rescaled_logp(const Problem& problem, Emissions& emissions, double leak) 
       for (Index i = 0; i < size; i += 8) __builtin_prefetch(now - 4 * size + i);
       for (Index i = 0; i < states; i += 8) __builtin_prefetch(emitted + (t - 4) * states + i);
     }
-    for (Index i = 0; i < size; i += width) at(smoothed + i) = at(now + i) * (at(future + i) += carried);
+    for (Index i = 0; i < size; i += width) {
+      at(future + i) += carried;
+      at(smoothed + i) = at(now + i) * at(future + i);
+    }
     if (problem.needs_slopes) emissions.weigh(t, chain.collect(smoothed, by_state));
     if (t == 0) break;
     double* emits = chain.spread(emitted + t * states, by_cell);
