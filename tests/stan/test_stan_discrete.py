@@ -1,6 +1,7 @@
 """Stan's conjugate-mixture HMMs, observed chains and INAR, against plain SciPy and PyMC."""
 
 import itertools
+import re
 
 import numpy as np
 import pymc as pm
@@ -33,6 +34,11 @@ stan = Expressions(
         *(f"counts ~ markov_chain({each})" for each in ("P", "Ps", "P, init", "Ps, init")),
         "counts ~ markov_chain(P, transitions_stationary(P))",
         "counts ~ markov_chain(transitions_mtd(P, weights))",
+        "counts ~ markov_chain(P_rows, init)",
+        "to_array_1d(y) ~ normal_normal_hmm(a, mu, sigma, cuts, h, init)",
+        "counts ~ beta_binomial_hmm(steps, a, b, cuts, h, init)",
+        "counts ~ gamma_poisson_hmm(a, mu, cuts, h, init)",
+        "counts ~ gamma_poisson_hmm(mu, b, cuts, h, init)",
         "counts ~ inar(alpha, log_innovation)",
         *(f"counts ~ poisson_inar(alpha, {mu})" for mu in ("mu", "mus")),
         *(f"counts ~ negative_binomial_inar(alpha, {mu}, phi)" for mu in ("mu", "mus")),
@@ -54,7 +60,7 @@ stan = Expressions(
         "pmhmm_thinned_quickly(steps, counts, alpha, log_innovation)",
     ],
     vector="a b cuts init weights alpha log_innovation mus",
-    vectors="moving_cuts",
+    vectors="moving_cuts P_rows",
     matrix="P",
     matrices="Ps",
     real="sigma h mu phi",
@@ -421,10 +427,14 @@ GAMMA = "counts ~ gamma_poisson_hmm(a, b, cuts, h, init)"
         (GAMMA, {"cuts": [2, 1]}, "must not fall"),
         (GAMMA, {"h": 1.1}, "h is 1.1"),
         (GAMMA, {"init": [1, 0]}, "init is"),
-        (GAMMA, {"b": [1, 1, 0]}, "b is"),
+        (GAMMA, {"b": [1, 1, -1]}, "b is"),
         (GAMMA, {"counts": [1, -2]}, r"y\[2\] is -2"),
         ("counts ~ beta_binomial_hmm(n, a, b, cuts, h, init)", {"n": [5, 1]}, "y is 2 and n is 1"),
-        ("y ~ normal_normal_hmm(a, b, sigma, cuts, h, init)", {"y": [1], "sigma": 0}, "sigma is 0"),
+        (
+            "y ~ normal_normal_hmm(a, b, sigma, cuts, h, init)",
+            {"y": [1], "sigma": -1},
+            "sigma is -1",
+        ),
         ("counts ~ markov_chain(P)", {"counts": [1, 0]}, r"y\[2\] is 0, not in 1:3"),
         ("counts ~ markov_chain(P)", {"counts": [-1, 1]}, "first 1 values of y must be known"),
         ("counts ~ markov_chain(P)", {"P": np.ones((3, 3))}, "not a simplex"),
@@ -433,17 +443,63 @@ GAMMA = "counts ~ gamma_poisson_hmm(a, b, cuts, h, init)"
         ("counts ~ inar(alpha, log_innovation)", {"log_innovation": [0, 0, 0]}, "at most 1"),
         ("inar_rng(counts, alpha, log_innovation, steps)", {"log_innovation": [-1]}, "leaves out"),
         ("counts ~ poisson_inar(alpha, mu)", {"alpha": [1.2]}, "alpha is"),
-        ("counts ~ poisson_inar(alpha, mu)", {"alpha": [1]}, "no stationary start"),
-        ("counts ~ poisson_inar(alpha, mu)", {"counts": [1, -1]}, "-1, which is not a count"),
+        ("poisson_inar_rng(alpha, mu, steps)", {"alpha": [1]}, "with no past"),
+        ("gamma_poisson_hmm_posterior(counts, a, b)", {"b": [1, 1, 0]}, "b is"),
+        ("counts ~ poisson_inar(alpha, mu)", {"counts": [1, -2]}, "-2, which is not a count"),
         ("counts ~ poisson_inar(alpha, mus)", {"mus": [1, 1, 1]}, "each of 2"),
-        ("counts ~ negative_binomial_inar(alpha, mu, phi)", {"phi": 0}, "phi is 0"),
+        ("counts ~ negative_binomial_inar(alpha, mu, phi)", {"phi": -1}, "phi is -1"),
     ],
 )
 def test_bad_arguments_name_the_function_and_the_cause(expression, values, cause):
     good = {"counts": [1, 2], "a": [1, 2, 3], "b": [1, 1, 1], "cuts": [1, 2], "h": 1}
-    good |= {"init": [1, 0, 0], "P": np.eye(3), "alpha": [0.5], "mu": 1}
-    with rejects(f"{expression.split('(')[0].split()[-1]}: .*{cause}"):
+    good |= {"init": [1, 0, 0], "P": np.eye(3), "alpha": [0.5], "mu": 1, "steps": 1}
+    family = re.search(r"(inar|markov_chain|\w+_hmm)\w*\(", expression)[1]
+    with rejects(f"{family}(_rng)?: .*{cause}"):
         stan(expression, **good | values)
+
+
+MIXTURE = {"counts": [2, -1, 0, 1], "y": [0.3, np.nan, 2, 1], "n": [4] * 4, "cuts": [0.4], "h": 0.9}
+MIXTURE |= {"a": [1, 3], "b": [2, 0.5], "sigma": 0.7, "init": np.array([0.3, 0.7]), "steps": 4}
+
+
+def mixture(name, **values):
+    y, parameters = FAMILIES[name]
+    return stan(f"{y} ~ {name}({parameters}, cuts, h, init)", **MIXTURE | values)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_conjugate_edges_are_impossible_and_extremes_are_not_rejected(name):
+    assert mixture(name, a=[1, np.inf]) == -np.inf
+    for edge in (0, np.inf):
+        assert mixture(name, b=[1, edge]) == -np.inf
+        assert mixture("normal_normal_hmm", sigma=edge) == -np.inf
+    for each, extreme in itertools.product("ab", (1e-300, 1e-30, 1e30, 1e300)):
+        assert mixture(name, **{each: [1, extreme]}) < np.inf, (each, extreme)
+
+
+def test_shared_parameters_and_arrays_mean_what_the_vectors_do():
+    for expression, same in {
+        "to_array_1d(y) ~ normal_normal_hmm(a, mu, sigma, cuts, h, init)": {"b": [2, 2]},
+        "counts ~ beta_binomial_hmm(steps, a, b, cuts, h, init)": {},
+        "counts ~ gamma_poisson_hmm(a, mu, cuts, h, init)": {"b": [2, 2]},
+        "counts ~ gamma_poisson_hmm(mu, b, cuts, h, init)": {"a": [2, 2]},
+    }.items():
+        name = re.search(r"\w+_hmm", expression)[0]
+        close(stan(expression, mu=2, **MIXTURE), mixture(name, **same), 1e-12)
+
+
+def test_rounded_simplexes_are_rescaled():
+    init, off = MIXTURE["init"], 1 + 4e-6
+    for name in FAMILIES:
+        close(mixture(name, init=init * off), mixture(name), 1e-12)
+    rounded = MIXTURE | {"init": init * off}
+    assert len(stan("gamma_poisson_hmm_rng(a, b, cuts, h, init, steps)", **rounded)) == 4
+    P, counts = np.array([[0.9, 0.1], [0.4, 0.6]]), [1, 2, -1, 2, 2]
+    rounded = {"counts": counts, "P": P * off, "P_rows": P / off, "init": init * off, "steps": 4}
+    whole, given = chain_logp(counts, 1, P, init=init), chain_logp(counts, 1, P)
+    for arguments, expected in {"P, init": whole, "P_rows, init": whole, "P": given}.items():
+        close(stan(f"counts ~ markov_chain({arguments})", **rounded), expected, 1e-12)
+    assert len(stan("markov_chain_rng(P, init, steps)", **rounded)) == 4
 
 
 def assert_equals_pymc(expression, dist, data, **values):
