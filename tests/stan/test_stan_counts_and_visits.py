@@ -227,7 +227,10 @@ EDGES |= {"phi": [0, 1e-300, 1e300, np.inf], "spread": [0, 1e-300, 1e300, np.inf
 def test_the_edges_of_a_range_are_not_rejected(statement):
     for name in used(statement).keys() & EDGES.keys():
         for edge in EDGES[name]:
-            assert logp(statement, GAPS, **{name: edge}) <= 0, (name, edge)
+            values = used(statement, GAPS.size, **{name: edge})
+            value, gradient = stan.gradient(f"counts ~ {statement}", counts=GAPS, **values)
+            assert value <= 0, (name, edge)
+            assert value == -np.inf or np.isfinite(np.hstack([*gradient.values()])).all()
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -271,6 +274,7 @@ def test_rounded_probabilities_are_rescaled(model):
         ("inma(beta, log(table))", {"table": [0.5, 0.4]}, "inma.*sums to 0.9"),
         ("negative_binomial_inarma(rho, beta, mu, phi)", {"phi": -1}, "inarma: phi is -1"),
         ("poisson_inarma(rho, beta, mu)", {"rho": -0.1}, "inarma: alpha is -0.1"),
+        ("inarma(rho, beta, log(table))", {"rho": 0.998, "counts": [200]}, "inarma: .*harmless"),
         ("poisson_inar(alpha, mu, spread)", {"spread": -1}, "inar: concentration is -1"),
         ("dar(rho, log(table))", {"table": [0.5, 0.5]}, "dar: .*2 entries, but y needs 9"),
         ("poisson_dar(rho, mu)", {"rho": 2}, "dar: rho is 2"),
@@ -384,6 +388,11 @@ def test_decoding_with_exact_times_against_enumeration():
     value, gradient = stan.gradient(HIDDEN.format("Q"), **values)
     close(value, np.log(joint.sum()))
     assert np.isfinite(gradient["Q"]).all()
+
+
+def test_the_first_row_of_a_series_has_no_move_to_be_exact():
+    found = stan(PANEL, **rows(PANEL, exact=ROWS["exact"] | (np.arange(10) % 5 == 0)))
+    assert found == stan(PANEL, **rows(PANEL))
 
 
 def test_visit_draws_follow_the_likelihood():
