@@ -90,6 +90,8 @@ _KINDS = {
     "matrix": ("matrix[{0}, {1}]", 2, "parameters"),
     "vectors": ("array[{0}] vector[{1}]", 2, "parameters"),
     "matrices": ("array[{0}] matrix[{1}, {2}]", 3, "parameters"),
+    "schedule": ("array[{0}, {1}] vector[{2}]", 3, "parameters"),
+    "channels": ("array[{0}] vector[{1}]", 2, "data"),
     "observed": ("vector[{0}]", 1, "data"),
     "int": ("int", 0, "data"),
     "ints": ("array[{0}] int", 1, "data"),
