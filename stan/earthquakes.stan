@@ -16,7 +16,7 @@ parameters {
 model {
   for (k in 1:K) P[k] ~ dirichlet(1 + 8 * one_hot_vector(K, k));
   rate ~ lognormal(3, 0.5);
-  y ~ poisson_hmm(transitions_from_rows(P), rate);
+  y ~ poisson_hmm(P, rate);
 }
 generated quantities {
   matrix[K, T] state_probs;
@@ -27,15 +27,14 @@ generated quantities {
   array[steps] int forecast;
   array[T] int y_rep;
   {
-    matrix[K, K] moves = transitions_from_rows(P);
-    vector[K] init = transitions_stationary(moves);
+    vector[K] init = transitions_stationary(P);
     matrix[K, T] log_emission = poisson_hmm_log_emission(y, rate);
-    state_probs = hmm_state_probs(log_emission, moves, init);
-    viterbi = hmm_viterbi(log_emission, moves, init);
-    states = hmm_sample_states_rng(log_emission, moves, init);
-    log_lik = hmm_log_likelihood_loo(log_emission, moves, init);
-    forecast = poisson_rng(rate[hmm_forecast_rng(log_emission, moves, init, steps)]);
-    y_rep = poisson_hmm_rng(moves, rate, T);
+    state_probs = hmm_state_probs(log_emission, P, init);
+    viterbi = hmm_viterbi(log_emission, P, init);
+    states = hmm_sample_states_rng(log_emission, P, init);
+    log_lik = hmm_log_likelihood_loo(log_emission, P, init);
+    forecast = poisson_rng(rate[hmm_forecast_rng(log_emission, P, init, steps)]);
+    y_rep = poisson_hmm_rng(P, rate, T);
 
     // A count's cdf jumps, so its residual is drawn from within the jump. A gap's is pure noise.
     matrix[K, T] cdf;
@@ -45,6 +44,6 @@ generated quantities {
         cdf[k, t] = (y[t] > 0 ? poisson_cdf(y[t] - 1 | rate[k]) : 0) + u * exp(log_emission[k, t]);
       }
     }
-    residual = hmm_pseudo_residuals(hmm_predicted_probs(log_emission, moves, init), cdf);
+    residual = hmm_pseudo_residuals(hmm_predicted_probs(log_emission, P, init), cdf);
   }
 }

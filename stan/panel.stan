@@ -5,8 +5,8 @@ functions {
   #include pmhmm/all.stanfunctions
 
   /** Return the log-likelihood of series `first` to `last`, whose logits are given. */
-  real some_series(array[] matrix logits, int first, int last, vector y, array[,] int bounds,
-                   vector mu, vector sigma) {
+  real some_series(array[] matrix logits, int first, int last, array[] real y,
+                   array[,] int bounds, vector mu, vector sigma) {
     real total = 0;
     for (n in first:last) {
       total += normal_hmm_lpdf(y[bounds[n, 1]:bounds[n, 2]] |
@@ -17,7 +17,7 @@ functions {
 }
 data {
   int<lower=1> T;  // in all series together
-  vector[T] y;  // NaN is missing
+  array[T] real y;  // NaN is missing
   array[T] int series;  // the chain starts again wherever this changes
   int<lower=2> K;
 }

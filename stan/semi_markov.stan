@@ -18,8 +18,7 @@ parameters {
 model {
   stay ~ gamma(4, 0.5);
   rate ~ lognormal(3, 0.5);
-  target += hsmm_marginal_logp(poisson_hmm_log_emission(y, rate), dwell_poisson(stay, max(sizes)),
-                               sizes, transitions_from_rows(jump));
+  y ~ poisson_hsmm(dwell_poisson(stay, max(sizes)), sizes, jump, rate);
 }
 generated quantities {
   matrix[K, T] state_probs;
@@ -30,11 +29,10 @@ generated quantities {
   {
     matrix[K, T] log_emission = poisson_hmm_log_emission(y, rate);
     array[K] vector[max(sizes) + 1] dwell = dwell_poisson(stay, max(sizes));
-    matrix[K, K - 1] jumps = transitions_from_rows(jump);
-    state_probs = hsmm_state_probs(log_emission, dwell, sizes, jumps);
-    viterbi = hsmm_viterbi(log_emission, dwell, sizes, jumps);
-    log_lik = hsmm_log_likelihood_loo(log_emission, dwell, sizes, jumps);
-    forecast = poisson_rng(rate[hsmm_forecast_rng(log_emission, dwell, sizes, jumps, steps)]);
+    state_probs = hsmm_state_probs(log_emission, dwell, sizes, jump);
+    viterbi = hsmm_viterbi(log_emission, dwell, sizes, jump);
+    log_lik = hsmm_log_likelihood_loo(log_emission, dwell, sizes, jump);
+    forecast = poisson_rng(rate[hsmm_forecast_rng(log_emission, dwell, sizes, jump, steps)]);
     for (k in 1:K) beyond_sizes[k] = sum(exp(dwell[k, (sizes[k] + 1):]));
   }
 }

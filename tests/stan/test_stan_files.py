@@ -18,7 +18,7 @@ from pmhmm.stan.__main__ import main
 from pmhmm.stan.cmdstan import with_library
 
 ROOT, FOLDER = Path(__file__).parents[2], pmhmm.stan.include_path()
-TOPICS = sorted((FOLDER / "pmhmm").glob("*.stanfunctions"))
+TOPICS = sorted((FOLDER / "pmhmm").rglob("*.stanfunctions"))
 PROGRAMS = ["earthquakes", "panel", "semi_markov", "volatility"]
 MANUAL = (ROOT / "docs" / "stan.md").read_text()
 # What comes before each function, its type, its name and its arguments.
@@ -40,7 +40,8 @@ def assert_passes(program, tmp_path, *flags, **options):
         **options,
     )
     assert done.returncode == 0, done.stderr
-    assert flags or not done.stderr
+    # Pedantic mode may remark on a program's own priors, but not on the library.
+    assert not (re.search("stanfunctions|inside function", done.stderr) if flags else done.stderr)
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
@@ -61,7 +62,7 @@ def test_copying_the_folder_beside_a_program_is_enough(tmp_path):
     (tmp_path / "mine.stan").write_text((FOLDER / "earthquakes.stan").read_text())
     # The program's own folder is the include path that cmdstanpy and cmdstanr supply.
     info = json.loads(stanc(tmp_path / "mine.stan", "--info", include=tmp_path).stdout)
-    assert sorted(map(Path, info["included_files"])) == sorted((tmp_path / "pmhmm").iterdir())
+    assert sorted(map(Path, info["included_files"])) == sorted(tmp_path.rglob("*.stanfunctions"))
 
 
 def test_every_function_has_a_doc_comment_and_a_name_of_its_own():
@@ -72,9 +73,10 @@ def test_every_function_has_a_doc_comment_and_a_name_of_its_own():
     assert not {name for _, name, _ in PUBLIC} & set(built_in)
 
 
-def test_pedantic_mode_survives_a_call_of_every_public_function(tmp_path):
-    examples = {"real": "x", "vector": "v", "matrix": "M", "int": "1", "array[] int": "{1}"}
-    examples |= {"array[] vector": "{v}", "array[] matrix": "{M}", "array[,] int": "{{1}}"}
+def test_a_call_of_every_public_function_passes_pedantic_mode(tmp_path):
+    plain = {"real": "x", "vector": "v", "matrix": "M", "int": "1"}
+    examples = plain | {f"array[] {kind}": "{" + each + "}" for kind, each in plain.items()}
+    examples |= {f"array[,] {kind}": "{{" + each + "}}" for kind, each in plain.items()}
     model, generated = "", ""
     for _, name, arguments in PUBLIC:
         declared = filter(None, re.split(r",\s", arguments))
@@ -91,6 +93,11 @@ def test_pedantic_mode_survives_a_call_of_every_public_function(tmp_path):
     program += f"model {{\n{model}}}\ngenerated quantities {{\n{generated}}}"
     assert_passes(program, tmp_path, "--warn-pedantic")
     assert_passes(pmhmm.stan.inline_includes(program), tmp_path, include=tmp_path)
+
+
+def test_the_generated_files_are_current(tmp_path):
+    subprocess.run([sys.executable, FOLDER / "generator", tmp_path], check=True)
+    assert contents(tmp_path) == contents(FOLDER / "pmhmm" / "generated"), "python stan/generator"
 
 
 @pytest.mark.parametrize("block", re.findall(r"```stan\n(.*?)```", MANUAL, re.S))
@@ -129,6 +136,7 @@ def test_the_wheel_holds_the_files_and_the_command_finds_them(tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(site := tmp_path / "site")
     assert not (site / "stan").exists()
+    assert not list(site.rglob("generator"))
     command = [sys.executable, "-W", "error::RuntimeWarning", "-m", "pmhmm.stan"]
     environment = os.environ | {"PYTHONPATH": str(site)}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)

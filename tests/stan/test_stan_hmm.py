@@ -26,6 +26,13 @@ OF_DATA = [
     "hmm_sample_states_rng",
 ]
 FORECASTS = ["hmm_forecast_probs", "hmm_forecast_rng"]
+BY_ROW = [
+    "hmm_marginal_logp(L, by_row, init)",
+    "hmm_marginal_logp(L, by_row, init, series)",
+    "hmm_state_probs(L, by_row, init)",
+    "hmm_forecast_probs(L, by_row, init, steps)",
+    "hmm_marginal_logp(L, by_row, transitions_stationary(by_row))",
+]
 stan = Expressions(
     smooth=[
         "hmm_marginal_logp(L, P, init)",
@@ -40,6 +47,7 @@ stan = Expressions(
         "y ~ normal_hmm(P, mu, sigma)",
         "y ~ normal_hmm(P, mu, sigma, init)",
         "y ~ normal_hmm(Ps, mu, sigma, init)",
+        "to_array_1d(y) ~ normal_hmm(by_row, mu, sigma[1])",
     ],
     other=[
         "hmm_marginal(L, P, init)",
@@ -52,12 +60,18 @@ stan = Expressions(
         "hmm_pseudo_residuals(hmm_predicted_probs(L, P, init), cdf)",
         "hmm_state_probs(L, transitions_restarting(P, init, series), init)",
         "series_bounds(series)",
+        *BY_ROW,
+        "transitions_mtd(P, init)",
+        "transitions_dar(0.3, init, init)",
+        "transitions_with_memory(P, 1)",
+        "transitions_periodic_stationary(Ps)",
         "poisson_hmm_rng(P, rate, steps)",
         "poisson_hmm_rng(P, rate, init, steps)",
         "normal_hmm_rng(P, mu, sigma, steps)",
     ],
     matrix="L P cdf",
     matrices="Ps",
+    vectors="by_row",
     vector="init rate mu sigma",
     observed="y",
     ints="counts series missing",
@@ -353,6 +367,52 @@ def test_statements_simulate_their_own_law():
     assert_frequencies(drawn > 1, pairs, np.exp(logs))
 
 
+def test_an_array_of_rows_an_array_of_reals_and_one_sigma():
+    E, P, init = chain(12)
+    values = {"L": E.T, "P": P, "by_row": P, "init": init, "series": [1, 1, 2, 2, 2], "steps": 2}
+    for expression in BY_ROW:
+        close(stan(expression, **values), stan(expression.replace("by_row", "P"), **values), 1e-14)
+    stan.assert_logp_equals(
+        "to_array_1d(y) ~ normal_hmm(by_row, mu, sigma[1])",
+        lambda by_row, mu, sigma: pmhmm.HMM.dist(by_row, pm.Normal.dist(mu, sigma[0]), steps=107),
+        QUAKES.astype(float),
+        simplexes="by_row",
+        **{"y": QUAKES, "by_row": P, "mu": [13, 20, 30], "sigma": [4]},
+    )
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        *(f"{name}(L, {P}, init)" for name in OF_DATA[:6] for P in ("P", "Ps")),
+        *(f"hmm_marginal_logp(L, {P}, init)" for P in ("P", "Ps")),
+        "hmm_marginal_logp(L, P, transitions_stationary(P))",
+        "counts ~ poisson_hmm(P, rate)",
+        "counts ~ poisson_hmm(Ps, rate, init)",
+        "transitions_mtd(P, init)",
+        "transitions_dar(0.3, init, init)",
+        "transitions_with_memory(P, 1)",
+        "transitions_periodic_stationary(Ps)",
+    ],
+)
+def test_a_rounded_simplex_is_rescaled(expression):
+    E, Ps, init = chain(13, 3, 107, varying=True)
+    exact = {"P": Ps[0], "Ps": Ps, "init": init}
+    rng = np.random.default_rng(0)
+    off = {k: v * rng.uniform(1 - 5e-6, 1 + 5e-6, (*v.shape[:-1], 1)) for k, v in exact.items()}
+    data = {"L": E.T, "counts": QUAKES, "rate": [13, 20, 30]}
+    close(stan(expression, **off, **data), stan(expression, **exact, **data), 2e-8)
+
+
+def test_only_an_extreme_proposal_may_lack_a_stationary_start_in_silence():
+    values = {"counts": [1, 2], "rate": [1, 2]}
+    assert stan("counts ~ poisson_hmm(P, rate)", P=[[1, 1e-200], [0, 1]], **values) == -np.inf
+    with rejects("pass init. This is harmless if it appears only in warm-up"):
+        stan("counts ~ poisson_hmm(P, rate)", P=[[0.9, 0.1], [0, 1]], **values)
+    with rejects("pass init"):
+        stan("poisson_hmm_rng(P, rate, steps)", P=[[1, 1e-200], [0, 1]], steps=2, **values)
+
+
 @pytest.mark.parametrize("name", ["hmm_marginal_logp", *OF_DATA, *FORECASTS])
 def test_bad_arguments_name_the_function_and_the_cause(name):
     E, P, init = chain(11)
@@ -381,7 +441,7 @@ def test_bad_arguments_name_the_function_and_the_cause(name):
         ("counts ~ poisson_hmm(P, rate)", {"rate": [1, 2, 3]}, "poisson_hmm: P .* K = 3"),
         ("counts ~ poisson_hmm(P, rate)", {"P": np.eye(2)}, "poisson_hmm: .* pass init"),
         ("counts ~ poisson_hmm(P, rate)", {"P": [[0.5, 0.5], [0, 1]]}, "poisson_hmm: .* pass init"),
-        ("y ~ normal_hmm(P, mu, sigma)", {"sigma": [1, 0]}, "normal_hmm: .* sigma above 0"),
+        ("y ~ normal_hmm(P, mu, sigma)", {"sigma": [1, -1]}, "normal_hmm: .* sigma above 0"),
         ("y ~ normal_hmm(P, mu, sigma)", {"y": [np.inf]}, r"normal_hmm: y\[1\] is infinite"),
         ("y ~ normal_hmm(P, mu, sigma, init)", {"init": [1, 1]}, "normal_hmm: init is"),
         ("poisson_hmm_rng(P, rate, steps)", {"steps": 0}, "poisson_hmm: .* T = 0"),

@@ -27,21 +27,33 @@ COUNTS = "hsmm_marginal_logp(poisson_hmm_log_emission(counts, rate), {}, sizes, 
 MIXED = "{dwell_geometric(p, n), dwell_poisson(mu[1], n), dwell_unstructured(probs, p, n)}"
 LAWS = ["dwell_poisson(mu, n)", "dwell_negative_binomial(mu, alpha, n)", MIXED]
 STARTS = ["", ", init"]
+VARYING = ["dwells, sizes, jumps", "dwells, sizes, jump", "dwell, sizes, jumps"]
+BY_STEP = ", ".join(f"dwell_poisson(dwell[{t}], n)" for t in range(1, 7))
+SEASONAL = COUNTS.replace("jump", "jumps").replace("{}", "{{" + BY_STEP + "}}", 1)
 stan = Expressions(
     smooth=[
         *(f"hsmm_marginal_logp(L, dwell, sizes, jump{start})" for start in STARTS),
         *(COUNTS.format(law, start) for law in LAWS for start in STARTS),
+        *(f"hsmm_marginal_logp(L, {chain}{start})" for chain in VARYING for start in STARTS),
+        *(SEASONAL.format(start) for start in STARTS),
         *LAWS[:2],
         "dwell_geometric(mu, n)",
     ],
     other=[
         MIXED,
+        "dwell_negative_binomial(mu, p, n)",
+        "hsmm_marginal_logp(L, dwell, sizes, by_row)",
+        *(f"{name}(L, {VARYING[0]}{start})" for name in OF_DATA for start in STARTS),
+        *(f"{name}(L, {VARYING[0]}{start}, steps)" for name in FORECASTS for start in STARTS),
+        *(f"hsmm_simulate_rng({VARYING[0]}{start}, steps)" for start in STARTS),
         *(f"{name}(L, dwell, sizes, jump{start})" for name in OF_DATA for start in STARTS),
         *(f"{name}(L, dwell, sizes, jump{start}, steps)" for name in FORECASTS for start in STARTS),
         *(f"hsmm_simulate_rng(dwell, sizes, jump{start}, steps)" for start in STARTS),
     ],
     matrix="L jump",
-    vectors="dwell",
+    matrices="jumps",
+    vectors="dwell by_row",
+    schedule="dwells",
     vector="init rate mu alpha probs",
     real="p",
     ints="counts sizes",
@@ -52,14 +64,21 @@ JUMP = np.array([[0, 0.5, 0.5], [0.7, 0, 0.3], [0.8, 0.2, 0]])
 CYCLE = np.roll(np.eye(3), 1, axis=1)
 SMOOTH = [stats.poisson(2, loc=1), stats.nbinom(0.5, 0.1, loc=1), stats.geom(0.3)]
 RIGID = [stats.binom(3, 0.4, loc=1), stats.randint(2, 4), stats.geom(0.3)]
+CHANGING = [[stats.poisson(t, loc=1), SMOOTH[1], stats.geom(0.9 / t)] for t in (2, 1, 5, 3, 4)]
+JUMPS = np.array([JUMP, CYCLE, (JUMP + CYCLE) / 2, CYCLE.T, JUMP])
 
 
 def table(laws, n):
+    if isinstance(laws[0], list):
+        return np.array([table(each, n) for each in laws])
     return np.array([np.r_[law.logpmf(np.arange(1, n + 1)), law.logsf(n)] for law in laws])
 
 
 def expanded(laws, sizes, jump, init):
-    """Return the ordinary chain on cells, and each cell's state."""
+    """Return the ordinary chain on cells, and each cell's state. Laws and jump may both vary."""
+    if np.ndim(jump) == 3:
+        steps = [expanded(own, sizes, to, init) for own, to in zip(laws, jump, strict=True)]
+        return np.array([P for P, _, _ in steps]), *steps[0][1:]
     hazards = [reference.hazards(law, size) for law, size in zip(laws, sizes, strict=True)]
     hazards = [np.where(each > 1 - 1e-12, 1, each) for each in hazards]
     P, state, firsts = reference.expanded_chain(hazards, jump)
@@ -71,7 +90,8 @@ def expanded(laws, sizes, jump, init):
 
 def call(name, E, laws, sizes, jump, init, steps=None, how=stan):
     dwell = laws if isinstance(laws, np.ndarray) else table(laws, max(sizes) + 2)
-    values = {"dwell": dwell, "sizes": sizes, "jump": jump}
+    values = {"dwell" + "s" * (dwell.ndim == 3): dwell, "sizes": sizes}
+    values["jump" + "s" * (np.ndim(jump) == 3)] = jump
     values = ({} if E is None else {"L": E.T}) | values
     values |= ({} if init is None else {"init": init}) | ({} if steps is None else {"steps": steps})
     return how(f"{name}({', '.join(values)})", **values)
@@ -203,9 +223,12 @@ def test_laws_at_the_ends_of_their_range():
 
 
 @pytest.mark.parametrize("init", [None, [0.2, 0, 0.8]])
-@pytest.mark.parametrize(("laws", "sizes"), [(SMOOTH, [3, 2, 1]), (RIGID, [2, 3, 1])])
-def test_decoding_and_forecasts_against_enumeration(laws, sizes, init):
-    E, chain = np.random.default_rng(2).normal(size=(5, 3)), (laws, sizes, JUMP, init)
+@pytest.mark.parametrize(
+    ("laws", "sizes", "jump"),
+    [(SMOOTH, [3, 2, 1], JUMP), (RIGID, [2, 3, 1], JUMP), (CHANGING, [3, 2, 1], JUMPS)],
+)
+def test_decoding_and_forecasts_against_enumeration(laws, sizes, jump, init):
+    E, chain = np.random.default_rng(2).normal(size=(5, 3)), (laws, sizes, jump, init)
     P, start, state = expanded(*chain)
 
     def marginal(t, hidden):
@@ -221,6 +244,7 @@ def test_decoding_and_forecasts_against_enumeration(laws, sizes, init):
         return outcomes + 1, np.bincount(which.ravel(), np.exp(logs - logsumexp(logs)))
 
     expected = {
+        "hsmm_state_probs": [marginal(t, []) for t in range(5)],
         "hsmm_filtered_probs": [marginal(t, slice(t + 1, None)) for t in range(5)],
         "hsmm_predicted_probs": [marginal(t, slice(t, None)) for t in range(5)],
         "hsmm_loo_probs": [marginal(t, t) for t in range(5)],
@@ -238,6 +262,91 @@ def test_decoding_and_forecasts_against_enumeration(laws, sizes, init):
         call("hsmm_forecast_rng", E[:3], *chain, 2, many), *of_states([3, 4], [3, 4])
     )
     assert_frequencies(call("hsmm_simulate_rng", None, *chain, 5, many), *of_states(whole, whole))
+
+
+@pytest.mark.parametrize("init", [None, [0.2, 0, 0.8]])
+@pytest.mark.parametrize("sizes", [[3, 2, 1], [1, 1, 1]])
+@pytest.mark.parametrize("spread", [1, 3000])
+@pytest.mark.parametrize(("laws", "jump"), [(CHANGING, JUMPS), (CHANGING, JUMP), (RIGID, JUMPS)])
+def test_hazards_that_vary_are_those_of_the_expanded_matrices(laws, jump, spread, sizes, init):
+    sizes = [2, 3, 1] if laws is RIGID else sizes
+    each_step = (CHANGING if laws is CHANGING else [laws] * 5), np.broadcast_to(jump, (5, 3, 3))
+    P, start, state = expanded(each_step[0], sizes, each_step[1], init)
+    E = spread * np.random.default_rng(4).normal(size=(5, 3))
+    value, gradient = call("hsmm_marginal_logp", E, laws, sizes, jump, init, how=stan.gradient)
+    close(value, reference.logp(E[:, state], P, start), 1e-11)
+    assert all(np.isfinite(each).all() for each in gradient.values())
+    close(gradient["L"].T, reference.gradients(E[:, state], P, start)[0] @ np.eye(3)[state])
+
+
+@pytest.mark.parametrize("init", [None, [0.2, 0.3, 0.5]])
+def test_hazards_that_vary_equal_pymc(init):
+    rng, sizes = np.random.default_rng(5), [4, 2, 7]
+    y = QUAKES[38:44]
+    values = {"dwell": rng.gamma(2, size=(6, 3)), "jumps": rng.dirichlet([1, 1], (6, 3))}
+    values |= {"counts": y, "rate": [13, 20, 30], "sizes": sizes, "n": 7}
+
+    def logp(rate, dwell, jumps, init=None):
+        emission = pm.Poisson.dist(rate)
+        chain = {"sizes": sizes, "jump": jumps, "init": init, "steps": 6}
+        return pm.logp(pmhmm.HSMM.dist(pmhmm.dwell.poisson(dwell), emission, **chain), y).sum()
+
+    stan.assert_equals(
+        SEASONAL.format(STARTS[init is not None]),
+        logp,
+        simplexes="jumps init",
+        **values | ({} if init is None else {"init": init}),
+    )
+
+
+def test_bad_hazards_that_vary():
+    E, dwells = np.zeros((5, 3)), table(CHANGING, 3)
+    with rejects(r"hsmm_viterbi: .* dims \[3,5\]\[4,3,4\]\[5,3,3\]"):
+        call("hsmm_viterbi", E, dwells[:4], [3, 2, 1], JUMPS, None)
+    with rejects(r"hsmm_forecast_probs: .* \[1 or T\+steps,K,n\+1\]"):
+        call("hsmm_forecast_probs", E, dwells, [3, 2, 1], JUMPS, None, 1)
+    with rejects(r"jump\[4,1\] is not a simplex"):
+        call("hsmm_viterbi", E, dwells, [3, 2, 1], JUMPS * np.c_[[1, 1, 1, 2, 1]][..., None], None)
+    dwells[2, 1] -= 1
+    with rejects(r"exp\(dwell\[3,2\]\) does not sum to 1"):
+        call("hsmm_marginal_logp", E, dwells, [3, 2, 1], JUMPS, None)
+
+
+@pytest.mark.parametrize("name", ["hsmm_marginal_logp", "hsmm_state_probs"])
+@pytest.mark.parametrize("init", [None, np.array([0.2, 0.3, 0.5])])
+@pytest.mark.parametrize(("laws", "jump"), [(SMOOTH, JUMP), (CHANGING, JUMPS)])
+def test_rounded_probabilities_are_rescaled(name, laws, jump, init):
+    E, dwell = np.random.default_rng(6).normal(size=(5, 3)), table(laws, 4)
+    off = 1 + np.c_[[4e-6, -3e-6, 1e-6]]
+    rounded = (dwell + np.log(off), [3, 2, 1], jump * off, init if init is None else init * off[0])
+    close(call(name, E, *rounded), call(name, E, dwell, [3, 2, 1], jump, init), 1e-12)
+
+
+def test_an_array_of_rows_and_one_alpha():
+    E, dwell = np.random.default_rng(7).normal(size=(9, 3)), table(SMOOTH, 4)
+    values = {"L": E.T, "dwell": dwell, "sizes": [3, 2, 1], "by_row": JUMP[JUMP > 0].reshape(3, 2)}
+    P, start, state = expanded(SMOOTH, [3, 2, 1], JUMP, None)
+    found = stan("hsmm_marginal_logp(L, dwell, sizes, by_row)", **values)
+    close(found, reference.logp(E[:, state], P, start))
+    found = stan("dwell_negative_binomial(mu, p, n)", mu=[1, 6], p=2, n=5)
+    close(found, table([stats.nbinom(2, 2 / (2 + mu), loc=1) for mu in (1, 6)], 5))
+
+
+def test_parameters_that_have_rounded_to_an_edge_give_the_limit():
+    endless = [[-np.inf, -np.inf, 0]]
+    close(stan(LAWS[0], mu=[np.inf], n=2), endless)
+    close(stan("dwell_geometric(mu, n)", mu=[0], n=2), endless)
+    close(stan(LAWS[1], mu=[3], alpha=[np.inf], n=2), table([stats.poisson(3, loc=1)], 2))
+    close(stan(LAWS[1], mu=[3], alpha=[0], n=2), [[0, -np.inf, -np.inf]])
+    first = 1e-9 * 309 * np.log(10)
+    found = stan(LAWS[1], mu=[1e300], alpha=[1e-9], n=2)
+    close(np.exp(found), [[1 - first, 1e-9, first - 1e-9]], 1e-12)
+    rounded = stan(MIXED, mu=[1], p=0.5, probs=[0.500003, 0.500003], n=3)[2]
+    close(np.exp(rounded), [0.5, 0.5, 0, 0], 1e-14)
+    values = {"counts": [1, 2], "rate": [1, 2], "mu": [np.inf, 2], "n": 3, "sizes": [3, 3]}
+    assert stan(COUNTS.format(LAWS[0], ""), jump=[[1], [1]], **values) == -np.inf
+    found = stan(COUNTS.format(LAWS[0], ", init"), jump=[[1], [1]], init=[1, 0], **values)
+    close(found, stats.poisson.logpmf([1, 2], 1).sum())
 
 
 def test_impossible_data():
@@ -269,8 +378,8 @@ def test_bad_arguments_name_the_function_and_the_cause(name):
     [
         (LAWS[0], {"mu": [-1]}, "dwell_poisson: mu is -1"),
         (LAWS[0], {"n": 0}, "dwell_poisson: n is 0"),
-        (LAWS[1], {"alpha": [0]}, "dwell_negative_binomial: .* alpha is 0"),
-        (MIXED, {"p": 0}, "dwell_geometric: p is 0"),
+        (LAWS[1], {"alpha": [-1]}, "dwell_negative_binomial: .* alpha is -1"),
+        (MIXED, {"p": 2}, "dwell_geometric: p is 2"),
         (MIXED, {"probs": [0.7, 0.7]}, "dwell_unstructured: probs is"),
         (MIXED, {"n": 2}, "dwell_unstructured: n is 2"),
     ],
