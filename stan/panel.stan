@@ -9,8 +9,11 @@ functions {
                    array[,] int bounds, vector mu, vector sigma) {
     real total = 0;
     for (n in first:last) {
-      total += normal_hmm_lpdf(y[bounds[n, 1]:bounds[n, 2]] |
-                               transitions_from_logits(logits[n - first + 1]), mu, sigma);
+      matrix[rows(mu), rows(mu) - 1] own = logits[n - first + 1];
+      // Warm-up may try odds so extreme that P has zeros, and then no stationary start.
+      if (max(abs(own)) > 300) return negative_infinity();
+      total += normal_hmm_lpdf(y[bounds[n, 1]:bounds[n, 2]] | transitions_from_logits(own), mu,
+                               sigma);
     }
     return total;
   }

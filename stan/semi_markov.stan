@@ -16,7 +16,8 @@ parameters {
   positive_ordered[K] rate;
 }
 model {
-  stay ~ gamma(4, 0.5);
+  // This is gamma(4, 0.5), whose built-in prints an exception when warm-up tries 0 or infinity.
+  target += sum(3 * log(stay) - 0.5 * stay);
   rate ~ lognormal(3, 0.5);
   y ~ poisson_hsmm(dwell_poisson(stay, max(sizes)), sizes, jump, rate);
 }
