@@ -52,6 +52,26 @@ def emission(model):
     return f"stochastic_volatility_{kind}_log_emission(y, g, beta, nu, floor)"
 
 
+# Calls that leave something out or take another type, and the full calls that they stand for.
+LEVER, FULL = "phi, sigma, beta, rho", "phi, sigma, beta, positive_infinity(), rho"
+SHORT_FORMS = {
+    f"stochastic_volatility_{short}": f"stochastic_volatility_{full}"
+    for short, full in {
+        f"leverage_lpdf(y | {LEVER})": f"t_leverage_lpdf(y | {FULL})",
+        f"leverage_grid(to_array_1d(y), {LEVER})": f"t_leverage_grid(y, {FULL})",
+        f"leverage_transitions(y, g, {LEVER})": f"t_leverage_transitions(y, g, {FULL}, 0.0)",
+        f"leverage_rng({LEVER}, steps)": f"t_leverage_rng({FULL}, 0.0, steps)",
+        f"leverage_forecast_rng({LEVER}, last, last_y, steps)": (
+            f"t_leverage_forecast_rng({FULL}, 0.0, last, last_y, steps)"
+        ),
+        "mixture_transitions(g, alpha, phi, sigmas)": (
+            "mixture_transitions(g, alpha, rep_vector(phi, 2), sigmas)"
+        ),
+        "switching_transitions(g, {P[1]', P[2]'}, phi, sigmas)": (
+            "switching_transitions(g, P, rep_vector(phi, 2), sigmas)"
+        ),
+    }.items()
+}
 stan = Expressions(
     smooth=[*map(stated, MODELS), DEFAULT, NORMAL],
     other=[
@@ -60,6 +80,8 @@ stan = Expressions(
         *map(transitions, list(MODELS)[1:]),
         *map(emission, ("t", "gamma")),
         POINTS,
+        *SHORT_FORMS,
+        *SHORT_FORMS.values(),
     ],
     real="phi sigma beta nu rho floor low high alpha omega gamma lam last last_y",
     vector="phis sigmas g",
@@ -149,6 +171,13 @@ def test_the_matrices_for_decoding_give_the_likelihood(model, nu):
     for move, densities in zip(P, E, strict=True):
         weights = weights @ move * densities
     close(stan(stated(model), **values), np.log(weights.sum()))
+
+
+@pytest.mark.parametrize(("short", "full"), SHORT_FORMS.items())
+def test_short_forms(short, full):
+    values = VALUES["mixture"] | VALUES["switching"] | VALUES["t_leverage"]
+    values |= {"y": hard(), "g": points(values), "last": 1, "last_y": -2, "steps": 3}
+    close(stan(short, **values), stan(full, **values), 1e-12)
 
 
 def test_rounded_regimes_are_rescaled():
