@@ -353,6 +353,7 @@ def test_leverage_that_no_grid_suits(changes):
         (stated, "mixture", {"y": [1, np.inf]}, r"y\[2\] is infinite"),
         (stated, "switching", {"sigmas": [1]}, r"need \[A,A\]"),
         (stated, "switching", {"P": np.ones((2, 2))}, "row 1 of P"),
+        (stated, "switching", {"sigmas": [1e-200, 1]}, "too wide.*warm-up"),
         (stated, "gamma", {"low": -5}, "lowest point is -4"),
         (stated, "t_leverage", {"n": -1}, "-1 cells"),
         (transitions, "varying", {"g": [0, 1, 3]}, "equal steps"),
