@@ -7,7 +7,7 @@ import pytest
 import reference
 from scipy import stats
 from scipy.special import log_softmax, logsumexp
-from stan_harness import Expressions, close, for_logits
+from stan_harness import Expressions, close, for_logits, probed
 
 import pmhmm
 
@@ -18,9 +18,11 @@ HMM = "pmhmm_compiled_hmm(family, y, theta, moves, log_init)"
 GRID = "pmhmm_compiled_grid(family, y, theta, moves, log_init)"
 HSMM = "pmhmm_compiled_hsmm(family, y, theta, moves, log_init, sizes)"
 AR1 = "pmhmm_compiled_ar1(family, y, theta, g, phi, sigma, log_init)"
+NORMAL = "pmhmm_compiled_normal(family, y, theta, moves, log_init)"
+STATIONARY = "pmhmm_compiled(0, theta)"
 SPAN = "pmhmm_volatility_span(returns, phi, sigma, beta, nu)"
 stan = Expressions(
-    smooth=[HMM, GRID, HSMM, AR1],
+    smooth=[HMM, GRID, HSMM, AR1, NORMAL, STATIONARY],
     other=[SPAN, "hmm_uses_header()"],
     matrix="y theta",
     matrices="moves",
@@ -113,6 +115,32 @@ def test_an_autoregression_is_its_matrix(phi, sigma):
     close(value, logp([phi, sigma, -1, 3]), 1e-11)
     found = [gradient["phi"], gradient["sigma"], *gradient["g"][[0, -1]]]
     close(found, reference.numeric_gradient(logp, [phi, sigma, -1, 3]), 1e-6)
+
+
+@pytest.mark.parametrize(("K", "sd"), [(3, 0.4), (13, 5), (37, 1.1)])
+def test_normal_moves_are_their_matrices(K, sd):
+    rng, init = np.random.default_rng(4), np.full(K, 1 / K)
+    E, means = rng.normal(size=(5, K)), np.arange(K) + 2 * rng.normal(size=(5, K))
+    means[2, :2] = -40, K + 1000
+    moves = np.stack([means, sd * rng.uniform(0.8, 1.2, size=(5, K))], axis=-1)
+
+    def logp(moves):
+        log_P = log_softmax(-0.5 * ((np.arange(K) - moves[..., :1]) / moves[..., 1:]) ** 2, axis=-1)
+        return reference.logp(E, np.exp(log_P), init)
+
+    value, gradient = given(NORMAL, E, moves, init)
+    close(value, logp(moves), 1e-11)
+    close(gradient["moves"], reference.numeric_gradient(logp, moves), 1e-6)
+
+
+@pytest.mark.parametrize("K", [1, 2, 3, 9])
+@pytest.mark.parametrize("zeros", [0, 0.4])
+def test_the_stationary_distribution(K, zeros):
+    P = 0.9 * random_rows(np.random.default_rng(5), (K, K), zeros) + 0.1 * np.eye(K)[0]
+    close(stan(STATIONARY, theta=P), reference.stationary(P), 1e-12)
+    slopes = reference.numeric_gradient(lambda x: probed(reference.stationary(x)), P)
+    close(for_logits(stan.gradient(STATIONARY, theta=P)[1]["theta"], P), for_logits(slopes, P))
+    assert np.isnan(stan(STATIONARY, theta=np.eye(K + 1))).all()
 
 
 def on_cells(E, moves, following, state, init):

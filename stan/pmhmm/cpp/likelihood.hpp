@@ -7,6 +7,7 @@
 #include "banded.hpp"
 #include "emissions.hpp"
 #include "log_space.hpp"
+#include "normal_moves.hpp"
 #include "rescaled.hpp"
 
 // A leak of 0 asks for log space.
@@ -17,6 +18,8 @@ inline double attempt(const Problem& problem, double leak) {
   double logp;
   if (leak == 0) {
     logp = log_space_logp(problem, *emissions);
+  } else if (problem.kind == Moves::normal) {
+    logp = rescaled_logp<NormalMoves>(problem, *emissions, leak);
   } else if (problem.kind == Moves::semi_markov) {
     logp = rescaled_logp<Aggregates>(problem, *emissions, leak);
   } else if (problem.cells() > problem.states()) {
@@ -31,9 +34,11 @@ inline double attempt(const Problem& problem, double leak) {
 }
 
 inline double log_likelihood(const Problem& problem) {
+  if (problem.kind == Moves::normal && !NormalMoves::are_in_range(problem.moves)) return declined;
   double logp = declined;
   // A normal move is below 1e-22 beyond ten standard deviations, which makes a grid's band narrow.
   if (problem.states() > 24 && problem.cells() == problem.states()) logp = attempt(problem, 1e-22);
   if (std::isnan(logp)) logp = attempt(problem, 1e-100);
-  return std::isnan(logp) ? attempt(problem, 0) : logp;
+  // Normal moves in log space are left to the Stan code.
+  return std::isnan(logp) && problem.kind != Moves::normal ? attempt(problem, 0) : logp;
 }

@@ -9,6 +9,7 @@
 #include <stan/math/rev.hpp>
 
 #include "autoregression.hpp"
+#include "stationary.hpp"
 #include "targets.hpp"
 #include "volatility_grid.hpp"
 
@@ -124,6 +125,30 @@ Eigen::Matrix<Result<Y, Phi, Sigma, Beta, Nu>, -1, 1> pmhmm_compiled(int&& /* ta
                            value_of(beta), value_of(nu));
   }
   return Eigen::Map<Eigen::VectorXd>(span.data(), 3).cast<Result<Y, Phi, Sigma, Beta, Nu>>();
+}
+
+inline Eigen::VectorXd with_slopes(const Eigen::MatrixXd&, const StateReduction& reduction) {
+  return reduction.shares;
+}
+
+inline stan::math::vector_v with_slopes(const stan::math::matrix_v& P, StateReduction reduction) {
+  stan::arena_t<stan::math::matrix_v> moves = P;
+  stan::arena_t<stan::math::vector_v> shares = reduction.shares;
+  auto* kept = stan::math::make_chainable_ptr(std::move(reduction));
+  stan::math::reverse_pass_callback(
+      [moves, shares, kept]() mutable { moves.adj() += kept->slopes(shares.adj()); });
+  return shares;
+}
+
+template <class Matrix>
+Eigen::Matrix<Result<Matrix>, -1, 1> pmhmm_compiled(int&& /* task */, const Matrix& given,
+                                                    std::ostream*) {
+  const Eigen::Matrix<Result<Matrix>, -1, -1> P = given;
+  if (PMHMM_WIDEST > 0 && P.rows() > 0 && P.rows() == P.cols()) {
+    StateReduction reduction(stan::math::value_of(P));
+    if (reduction.shares.size() > 0) return with_slopes(P, std::move(reduction));
+  }
+  return Eigen::Matrix<Result<Matrix>, -1, 1>::Constant(P.rows(), declined);
 }
 
 }  // namespace pmhmm

@@ -20,7 +20,7 @@ constexpr double infinity = std::numeric_limits<double>::infinity();
 // Returned for what the header does not take, so that the Stan code goes on.
 constexpr double declined = std::numeric_limits<double>::quiet_NaN();
 
-enum class Moves { probabilities = 1, logarithms, semi_markov, autoregression };
+enum class Moves { probabilities = 1, logarithms, semi_markov, autoregression, normal };
 
 enum class Family {
   any,
@@ -69,6 +69,8 @@ struct Problem {
     if (K < 1 || T < 1 || cells() < K || (moves.count != 1 && moves.count != T)) return false;
     if (kind == Moves::autoregression) {
       if (cells() != K || moves.size() != 3 || moves.cols != 3) return false;
+    } else if (kind == Moves::normal) {
+      if (cells() != K || moves.rows != K || moves.cols != 2) return false;
     } else if (moves.rows != cells() || moves.cols != K) {
       return false;
     } else if (kind == Moves::semi_markov) {
