@@ -92,16 +92,27 @@ def inline_includes(program: str) -> str:
     >>> "real markov_chain_lpmf(" in inlined, "hsmm" in inlined
     (True, False)
     """
+    library: list[str] = []
+
+    def whole(name: str) -> str:
+        library.append(text := _expanded(name))
+        return text
+
+    _with_includes(program, whole)
+    calls = [(_stem(each[1]), _names(each[0])) for each in _FUNCTION.finditer("".join(library))]
     reached = _names(program)
+    while more := {n for stem, names in calls if stem in reached for n in names} - reached:
+        reached.update(more)
 
     def needed(name: str) -> str:
-        functions = list(_FUNCTION.finditer(_with_includes(_source(name), _source)))
-        calls = [(_stem(each[1]), _names(each[0])) for each in functions]
-        while more := {n for stem, names in calls if stem in reached for n in names} - reached:
-            reached.update(more)
+        functions = _FUNCTION.finditer(_expanded(name))
         return "\n" + "\n".join(each[0] for each in functions if _stem(each[1]) in reached)
 
     return _with_includes(program, needed)
+
+
+def _expanded(name: str) -> str:
+    return _with_includes(_source(name), _expanded)
 
 
 def _stem(name: str) -> str:

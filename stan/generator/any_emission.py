@@ -36,7 +36,9 @@ def _check(model: str, task: str) -> str:
     has_data, has_steps = forms[0].name == "log_emission", forms[-1].name == "steps"
     span = "+".join(["T"] * has_data + ["steps"] * has_steps)
     length = " + ".join(["cols(log_emission)"] * has_data + ["steps"] * has_steps)
-    names, dims, needs = ("log_emission, ", "`dims(log_emission)`", "[K,T], ") if has_data else [""] * 3
+    names, dims, needs = (
+        ("log_emission, ", "`dims(log_emission)`", "[K,T], ") if has_data else [""] * 3
+    )
     if model == "hmm":
         states = "rows(log_emission)" if has_data else "dims(P)[3]"
         fault = f"pmhmm_chain_fault({states}, {length}, P, init)"

@@ -34,7 +34,9 @@ def markov_rejections(name: str, sizes: str) -> list[str]:
     """Word the `fault` of pmhmm_chain_fault. `sizes` is the message for sizes that disagree."""
     return [
         rejection("fault[1] == 1", name, sizes),
-        rejection("fault[1] == 2", name, "P`fault[2:3]` is `P[fault[2], fault[3]]`, not a simplex."),
+        rejection(
+            "fault[1] == 2", name, "P`fault[2:3]` is `P[fault[2], fault[3]]`, not a simplex."
+        ),
         rejection("fault[1] == 3", name, "init is `init`, not a simplex."),
     ]
 

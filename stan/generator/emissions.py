@@ -12,7 +12,7 @@ class Data:
     y: Argument
     suffix: str
     result: str  # the declaration of a simulated series
-    matrix: str  # y as compiled.stanfunctions takes it
+    matrix: str  # y as base/compiled.stanfunctions takes it
     missing: str
 
 
@@ -24,7 +24,11 @@ REALS = Data(
     "is_nan(y[t])",
 )
 INTEGERS = Data(
-    argument("array[] int y"), "lpmf", "array[size(path)] int", "to_matrix(to_vector(y))", "y[t] == -1"
+    argument("array[] int y"),
+    "lpmf",
+    "array[size(path)] int",
+    "to_matrix(to_vector(y))",
+    "y[t] == -1",
 )
 VECTORS = Data(
     argument("array[] vector y"),
@@ -41,7 +45,7 @@ class Emission:
 
     name: str
     law: str  # for the doc comments
-    family: int  # its number in compiled.stanfunctions
+    family: int  # its number in base/compiled.stanfunctions
     data: Data
     parameters: list[Argument]
     states: str
@@ -49,7 +53,7 @@ class Emission:
     rule: str  # the message for a fault
     bad_value: str = "is_inf(y[t])"
     value_rule: str = "is infinite."
-    theta: str  # the parameters as compiled.stanfunctions takes them
+    theta: str  # the parameters as base/compiled.stanfunctions takes them
     matrix: str = ""  # in place of the data's
     fuses_if: str = ""
     setup: str = ""  # what `density` needs once for all steps

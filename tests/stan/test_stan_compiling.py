@@ -30,7 +30,7 @@ def asked(monkeypatch):
 
 
 def edit_the_copy(folder):
-    path = pmhmm.stan.copy_to(folder) / "pmhmm" / "panels.stanfunctions"
+    path = pmhmm.stan.copy_to(folder) / "pmhmm" / "hmm" / "panels.stanfunctions"
     path.write_text(path.read_text().replace("return count;", "return 100 * count;"))
 
 

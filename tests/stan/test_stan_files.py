@@ -62,7 +62,9 @@ def test_copying_the_folder_beside_a_program_is_enough(tmp_path):
     (tmp_path / "mine.stan").write_text((FOLDER / "earthquakes.stan").read_text())
     # The program's own folder is the include path that cmdstanpy and cmdstanr supply.
     info = json.loads(stanc(tmp_path / "mine.stan", "--info", include=tmp_path).stdout)
-    assert sorted(map(Path, info["included_files"])) == sorted(tmp_path.rglob("*.stanfunctions"))
+    assert sorted(map(Path, info["included_files"])) == sorted(
+        tmp_path.glob("*/*/**/*.stanfunctions")
+    )
 
 
 def test_every_function_has_a_doc_comment_and_a_name_of_its_own():
@@ -73,7 +75,7 @@ def test_every_function_has_a_doc_comment_and_a_name_of_its_own():
     assert not {name for _, name, _ in PUBLIC} & set(built_in)
 
 
-def test_a_call_of_every_public_function_passes_pedantic_mode(tmp_path):
+def calling_every_public_function():
     plain = {"real": "x", "vector": "v", "matrix": "M", "int": "1"}
     examples = plain | {f"array[] {kind}": "{" + each + "}" for kind, each in plain.items()}
     examples |= {f"array[,] {kind}": "{{" + each + "}}" for kind, each in plain.items()}
@@ -90,7 +92,49 @@ def test_a_call_of_every_public_function_passes_pedantic_mode(tmp_path):
         else:
             model += line
     program = f"{INCLUDE}}}\nparameters {{ real x; vector[2] v; matrix[2, 2] M; }}\n"
-    program += f"model {{\n{model}}}\ngenerated quantities {{\n{generated}}}"
+    return program + f"model {{\n{model}}}\ngenerated quantities {{\n{generated}}}"
+
+
+def test_the_oldest_stanc_takes_a_call_of_every_public_function(tmp_path):
+    if not (oldest := os.environ.get("OLDEST_STANC")):
+        pytest.skip("OLDEST_STANC does not name the stanc of Stan 2.32")
+    assert "v2.32" in subprocess.check_output([oldest, "--version"], text=True)
+    assert_passes(calling_every_public_function(), tmp_path, binary=oldest)
+
+
+def test_no_name_has_a_suffix_that_was_special_in_stan_2_32():
+    assert [name for _, _, name, _ in FUNCTIONS if name.endswith("_log")] == []
+
+
+def test_the_core_is_all_that_any_other_part_needs(tmp_path):
+    def included(path):
+        return re.findall(r"^#include (\S+)", (FOLDER / path).read_text(), re.M) or [path]
+
+    parts = [path.relative_to(FOLDER).as_posix() for path in TOPICS]
+    parts = [
+        each for each in parts if re.fullmatch(r"pmhmm/(generated/)?(?!all|hs?mm_)[^/]+", each)
+    ]
+    whole = included("pmhmm/all.stanfunctions")
+    assert sorted(name for part in parts for name in included(part)) == sorted(whole)
+    for part in parts:
+        names = dict.fromkeys(["pmhmm/core.stanfunctions", part])
+        assert_passes(
+            "functions {\n" + "".join(f"#include {n}\n" for n in names) + "}\nmodel { print(1); }",
+            tmp_path,
+        )
+
+
+def test_inlining_takes_from_one_part_what_another_needs(tmp_path):
+    program = (
+        "functions {\n#include pmhmm/core.stanfunctions\n#include pmhmm/counts.stanfunctions\n}"
+    )
+    inlined = pmhmm.stan.inline_includes(program + "model { {1, 2} ~ poisson_inar(0.5, 1); }")
+    assert "hsmm" not in inlined
+    assert_passes(inlined, tmp_path, include=tmp_path)
+
+
+def test_a_call_of_every_public_function_passes_pedantic_mode(tmp_path):
+    program = calling_every_public_function()
     assert_passes(program, tmp_path, "--warn-pedantic")
     assert_passes(pmhmm.stan.inline_includes(program), tmp_path, include=tmp_path)
 
@@ -157,7 +201,7 @@ def test_the_command_prints_copies_and_spares_edits(tmp_path, capsys):
     for _ in range(2):
         main([str(tmp_path / "new")])
     original = contents(tmp_path / "new")
-    assert len(original) == len(TOPICS) + 2 * len(PROGRAMS)
+    assert len(original) == len(contents(FOLDER / "pmhmm")) + 2 * len(PROGRAMS)
     (edited := tmp_path / "new" / "panel.stan").write_text("mine")
     with pytest.raises(SystemExit, match="1"):
         main([str(tmp_path / "new")])

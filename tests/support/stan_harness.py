@@ -40,10 +40,10 @@ def require_cmdstan():
         pytest.skip(str(error).split(". ")[0])
 
 
-def stanc(program, *flags, include=None):
+def stanc(program, *flags, include=None, binary=None):
     """Run Stan's compiler on a file, with that folder or else the library's as include path."""
     require_pystan()
-    binary = Path(find_spec("httpstan").origin).with_name("stanc")
+    binary = binary or Path(find_spec("httpstan").origin).with_name("stanc")
     command = [binary, f"--include-paths={include or pmhmm.stan.include_path()}", *flags, program]
     return subprocess.run(command, capture_output=True, text=True)
 

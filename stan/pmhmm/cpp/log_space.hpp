@@ -4,7 +4,8 @@
 // Return whether a term is near enough to the largest to change their sum. NaN is of two zeros.
 inline bool counts_for(Lanes below) { return largest(larger(below, all(-infinity))) > -50; }
 
-// The moves of any chain. Each cell has a successor for each state, as in recursions.stanfunctions.
+// The moves of any chain. Each cell has a successor for each state, as in
+// base/recursions.stanfunctions.
 class LogMoves {
  public:
   explicit LogMoves(const Problem& problem)

@@ -1,4 +1,4 @@
-// A likelihood in plain numbers, as compiled.stanfunctions describes it.
+// A likelihood in plain numbers, as base/compiled.stanfunctions describes it.
 #ifndef PMHMM_PROBLEM_HPP
 #define PMHMM_PROBLEM_HPP
 

@@ -1,4 +1,4 @@
-// The state reduction of stationary.stanfunctions, and its adjoint, in plain numbers.
+// The state reduction of chains/stationary.stanfunctions, and its adjoint, in plain numbers.
 #ifndef PMHMM_STATIONARY_HPP
 #define PMHMM_STATIONARY_HPP
 

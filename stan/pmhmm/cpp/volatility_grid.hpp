@@ -1,5 +1,5 @@
-// pmhmm_volatility_span of volatility_grid.stanfunctions, which explains it, in plain numbers. No
-// derivative passes through the grid, but Stan code cannot leave its arguments' behind.
+// pmhmm_volatility_span of volatility/default_grid.stanfunctions, which explains it, in plain
+// numbers. No derivative passes through the grid, but Stan code cannot leave its arguments' behind.
 #ifndef PMHMM_VOLATILITY_GRID_HPP
 #define PMHMM_VOLATILITY_GRID_HPP
 
