@@ -22,7 +22,7 @@ test-slow: $(VENV)/installed-test
 	$(VENV)/bin/python -m pytest -n 2 --dist worksteal -m '(extended or slow) and not stan' $(ARGS)
 
 test-stan: $(VENV)/installed-test
-	REQUIRE_PYSTAN=1 $(VENV)/bin/python -m pytest -m stan $(ARGS)
+	REQUIRE_PYSTAN=1 $(VENV)/bin/python -m pytest -n 2 --dist loadfile -m stan $(ARGS)
 
 test-install: $(VENV)/installed-test
 	$(VENV)/bin/python -m pytest -m install $(ARGS)

@@ -30,6 +30,7 @@ STATEMENTS = {
     ),
     "stochastic_volatility": "stochastic_volatility_lpdf(y | mu[1], mu[2], mu[3])",
     "stochastic_volatility_t": "stochastic_volatility_t_lpdf(y | mu[1], mu[2], mu[3], stay[1])",
+    "with leverage": "stochastic_volatility_leverage_lpdf(y | mu[1], mu[2], mu[3], -0.6)",
 }
 PROGRAM = """
 functions {
@@ -139,4 +140,4 @@ if __name__ == "__main__":
         compare(module, title, names[4:6], *simulated(K), 1 - np.eye(K), m=30, calls=2, rounds=11)
     y, point = pmhmm.datasets.sp500().to_numpy(), [0.987, 0.13, 0.82, 1, 1, 1, 8, 1, 1]
     for name in names[6:]:
-        compare(module, "S&P 500, default grid", [name], y, point, 1 - np.eye(3), rounds=7)
+        compare(module, "S&P 500, default grid", [name], y, point, 1 - np.eye(3), calls=1, rounds=7)

@@ -1,4 +1,4 @@
-"""The rejections and overloads of the hmm_ and hsmm_ functions, whose bodies are written by hand."""
+"""The rejections and overloads of the hmm_ and hsmm_ functions, whose bodies are elsewhere."""
 
 from collections.abc import Iterator
 

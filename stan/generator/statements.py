@@ -168,8 +168,8 @@ class Statements:
     def _log_emission(self, name: str) -> Iterator[str]:
         first, *others = combinations([self.data.y, *self.emission.parameters])
         yield function(
-            "Return log p(y[t] | state k), K by T, for the hmm_ and hsmm_ functions. It is all -inf "
-            "for parameters at the edge of their range.",
+            "Return log p(y[t] | state k), K by T, for the hmm_ and hsmm_ functions. It is all "
+            "-inf for parameters at the edge of their range.",
             f"matrix {name}_log_emission({declared(first)})",
             self._checked(name, "size(y)", 1),
             self._checked_data(name),

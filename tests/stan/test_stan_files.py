@@ -62,9 +62,8 @@ def test_copying_the_folder_beside_a_program_is_enough(tmp_path):
     (tmp_path / "mine.stan").write_text((FOLDER / "earthquakes.stan").read_text())
     # The program's own folder is the include path that cmdstanpy and cmdstanr supply.
     info = json.loads(stanc(tmp_path / "mine.stan", "--info", include=tmp_path).stdout)
-    assert sorted(map(Path, info["included_files"])) == sorted(
-        tmp_path.glob("*/*/**/*.stanfunctions")
-    )
+    expected = [tmp_path / "pmhmm/all.stanfunctions", *tmp_path.glob("*/*/**/*.stanfunctions")]
+    assert sorted(map(Path, info["included_files"])) == sorted(expected)
 
 
 def test_every_function_has_a_doc_comment_and_a_name_of_its_own():
@@ -150,11 +149,11 @@ def test_the_programs_in_the_manual_pass_stanc(block, tmp_path):
 
 
 def test_the_manual_names_every_public_function():
-    shared = "^hs?mm_|^transitions_|^(normal_normal|beta_binomial|gamma_poisson)_hmm(?=_)"
-    stems = {
-        re.sub(rf"{shared}|_lp[dm]f$|_rng$|(?<=volatility)_t", "", name) for _, name, _ in PUBLIC
-    }
-    assert {stem for stem in stems if stem not in MANUAL} == set()
+    # The manual gives these prefixes and suffixes once, for a whole table.
+    prefixes = "hs?mm_|transitions_|(poisson|negative_binomial)_(?=in|n?dar|branching)"
+    suffixes = "(_hs?mm)?(_lp[dm]f|_forecast_rng|_rng|_log_emission|_transitions|_grid|_posterior)"
+    stems = {re.sub(f"^({prefixes})|{suffixes}$", "", name) for _, name, _ in PUBLIC}
+    assert {stem for stem in stems if not re.search(rf"[`_ ]{stem}[`_(]", MANUAL)} == set()
 
 
 @pytest.mark.parametrize("name", PROGRAMS)

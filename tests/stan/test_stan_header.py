@@ -192,8 +192,9 @@ def test_semi_markov_chains(count, zeros, spread):
         close(gradient["theta"].T, states)
         close(gradient["log_init"], first)
         # The derivatives for each log hazard, log stay and log jump.
-        for part in (lambda n: (n * ~own).sum(-1), lambda n: n * own, lambda n: own.T @ n):
-            close(part(gradient["moves"]), part(counts))
+        close((gradient["moves"] * ~own).sum(-1), (counts * ~own).sum(-1))
+        close(gradient["moves"] * own, counts * own)
+        close(own.T @ gradient["moves"], own.T @ counts)
 
 
 def multi_normal(y, theta):

@@ -74,9 +74,10 @@ def _compile(code, flags):
     except KeyError:
         pass
     run = subprocess.run
-    # A busy machine can miss the one second that httpstan gives stanc. -O1 halves the build.
+    # A busy machine can miss the one second that httpstan gives stanc.
     with mock.patch("subprocess.run", lambda *args, timeout=None, **kwargs: run(*args, **kwargs)):
-        flags = ["-O1", "-g0", "-std=c++17", "-w", *flags]
+        # Little optimisation, and little garbage collection in GCC, halve the build against -O1.
+        flags = ["-Og", "--param=ggc-min-heapsize=1500000", "-g0", "-std=c++17", "-w", *flags]
         output = asyncio.run(models.build_services_extension_module(code, flags))
     store.dump_services_extension_module_compiler_output(output, name)
     store.dump_stanc_warnings("", name)

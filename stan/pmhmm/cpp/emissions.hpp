@@ -138,6 +138,9 @@ class TwoStatistics : public Emissions {
     require_positive(1);
     for (Index k = 0; k < K && is_valid; ++k) {
       double a = theta(k, 0), b = theta(k, 1);
+      // Beyond this the terms cancel to fewer digits than the Stan code keeps.
+      is_valid = std::isfinite(a) && (is_gamma_ || b < 1e3);
+      if (!is_valid) return;
       natural_[0][k] = is_gamma_ ? a - 1 : b * std::cos(a);
       natural_[1][k] = is_gamma_ ? -b : b * std::sin(a);
       natural_[2][k] = is_gamma_ ? a * std::log(b) - stan::math::lgamma(a)
