@@ -50,7 +50,7 @@ class Banded : public Chain {
   }
 
  private:
-  enum : Index { wide = span / width, batch = 16 };
+  enum : Index { wide = span / width, batch = 32 };
 
   struct Range {
     Index begin, end;

@@ -61,20 +61,22 @@ double rescaled_logp(const Problem& problem, Emissions& emissions, double leak) 
   double product = std::accumulate(filtered, filtered + size, 0.0);
   for (Index i = 0; i < size; ++i) filtered[i] /= product;
 
-  for (Index t = 1; t < T; ++t) {
-    emissions.log_densities(t, emitted + t * states);
-    logp += exponentiate(emitted + t * states, states);
-  }
-  if (!std::isfinite(logp)) return declined;
-
   if (!problem.varies()) chain.load(0);
-  for (Index t = 1; t < T; ++t) {
+  for (Index t = 1, ready = 1; t < T; ++t) {
+    // Emissions run ahead, so that the processor has them to do while a step waits for its sum.
+    for (; ready < std::min(t + 2, T); ++ready) {
+      emissions.log_densities(ready, emitted + ready * states);
+      logp += exponentiate(emitted + ready * states, states);
+    }
+    if (!std::isfinite(logp)) return declined;
     if (problem.varies()) chain.load(t);
     chain.predict(filtered + (t - 1) * size, moved);
     double* emits = chain.spread(emitted + t * states, by_cell);
     product *= masses[t] = update(moved, leaks, emits, filtered + t * size, size);
     if (product < 1e-150) logp += std::log(product), product = 1;
   }
+
+  if (!std::isfinite(logp)) return declined;
 
   std::fill_n(future, size, 1.0);
   double leaked = 0, carried = 0;  // `carried` is the part of each cell's future that leaks

@@ -12,13 +12,15 @@ namespace pmhmm {
 inline std::array<double, 3> volatility_span(const double* y, Index T, double phi, double sigma,
                                              double beta, double nu) {
   std::vector<double> g(T), means(T), variances(T), spreads(T);
-  const double noise = sigma * sigma;
+  const double noise = sigma * sigma, scale = 1 / beta;
   for (int iteration = 0; iteration < 200; ++iteration) {
-    double sharpest = 0, centre = 0, spread = noise / ((1 - phi) * (1 + phi));
+    // The predicted variance is kept as a fraction, so that no step waits for a division.
+    double sharpest = 0, centre = 0, above = noise / ((1 - phi) * (1 + phi)), below = 1;
     for (Index t = 0; t < T; ++t) {
       double slope = 0, precision = 0;
       if (!std::isnan(y[t])) {
-        double z = y[t] == 0 ? 0 : y[t] / beta * std::exp(-g[t] / 2), half = z * z / 2, damping = 1;
+        double z = y[t] == 0 ? 0 : y[t] * scale * std::exp(-g[t] / 2), half = z * z / 2,
+               damping = 1;
         if (nu < infinity) {
           damping = nu / (nu + 2 * half);
           half *= damping * (nu + 1) / nu;
@@ -26,10 +28,12 @@ inline std::array<double, 3> volatility_span(const double* y, Index T, double ph
         slope = half - 0.5, precision = half * damping;
       }
       sharpest = std::max(sharpest, precision);
-      spreads[t] = spread;
-      variances[t] = spread / (1 + spread * precision);
+      spreads[t] = above / below;
+      below += above * precision;
+      variances[t] = above / below;
       means[t] = centre + variances[t] * (slope + precision * (g[t] - centre));
-      centre = phi * means[t], spread = phi * phi * variances[t] + noise;
+      centre = phi * means[t], above = phi * phi * above + noise * below;
+      if (below > 1e20) above /= below, below = 1;
     }
     double largest = std::abs(means[T - 1] - g[T - 1]);
     for (Index t = T - 2; t >= 0; --t) {
