@@ -56,4 +56,6 @@ if __name__ == "__main__":
             models["pure Stan"] = with_library(folder, False)
         for y in (returns, returns[-500:]):
             samplers = {name: volatility.with_stan(model, y) for name, model in models.items()}
+            # Three parameters can afford a dense metric, and thousands of states cannot.
+            samplers["pmhmm, dense"] = volatility.with_stan(models["pmhmm"], y, metric="dense_e")
             volatility.compare(f"The last {len(y):,} returns", samplers, options.seeds)

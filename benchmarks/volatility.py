@@ -80,11 +80,11 @@ def latent_in_stan(folder):
     return cmdstanpy.CmdStanModel(stan_file=program, stanc_options={"O1": True})
 
 
-def with_stan(model, y):
+def with_stan(model, y, **options):
     def run(seed):
-        start, sizes = cpu_seconds(), {"iter_warmup": DRAWS, "iter_sampling": DRAWS}
+        start, settings = cpu_seconds(), {"iter_warmup": DRAWS, "iter_sampling": DRAWS} | options
         fit = model.sample(
-            {"T": len(y), "y": y}, chains=CHAINS, seed=seed, show_progress=False, **sizes
+            {"T": len(y), "y": y}, chains=CHAINS, seed=seed, show_progress=False, **settings
         )
         seconds = cpu_seconds() - start
         names = ("phi", "sigma", "beta")

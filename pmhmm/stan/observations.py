@@ -145,6 +145,7 @@ class Pairing:
         self._attach("log_likelihood", "terms", terms, list({"log_lik"} & self.draws.keys()))
         for outcome in self.outcomes.values():
             self._mask_minus_ones(outcome)
+            self._warn_of_unknown_gaps(outcome)
         return self.outcomes
 
     def _observed(self, observed: Names, *others: Names) -> list[str]:
@@ -191,12 +192,24 @@ class Pairing:
 
     def _partner(self, variable: str, part: str, count: int, is_usual: bool) -> str:
         """Return the outcome that a variable is named after, or the only one, or else a new one."""
-        if self._stem(variable) not in self.outcomes and count == len(self.outcomes) == 1:
-            (only,) = self.outcomes
+        with_data = [name for name, each in self.outcomes.items() if each.values is not None]
+        names = with_data or list(self.outcomes)
+        if self._stem(variable) not in self.outcomes and count == len(names) == 1:
+            (only,) = names
             is_needed = part == "replicates" and not is_usual
             if is_needed or self._suits(variable, only, part):
                 return only
         return self._stem(variable)
+
+    def _warn_of_unknown_gaps(self, outcome: Outcome) -> None:
+        if outcome.values is not None or not outcome.terms:
+            return
+        if count := np.all(np.abs(self.draws[outcome.terms]) < 1e-12, axis=(0, 1)).sum():
+            warn(
+                f"to_arviz: {count} terms of {outcome.terms} are 0 in every draw, as those of gaps "
+                "are, and `az.loo` fails on them. To leave gaps out, pass `data=`, and `observed=` "
+                "if the observations are not called y."
+            )
 
     def _mask_minus_ones(self, outcome: Outcome) -> None:
         """-1 marks a gap among integers, unless the fit shows that it is a possible value."""

@@ -472,3 +472,21 @@ def test_each_kind_of_fit_from_a_real_executable(source, folder, monkeypatch):
 def test_stans_name_for_the_data_need_not_be_the_models(model):
     idata = to_arviz({"rate": DRAWS["lambda"]}, data={"y": [1, 5, 2]})
     assert pmhmm.state_probs(idata, model=model).sel(year=2002, state="busy") > 0.5
+
+
+def test_gaps_that_no_data_explain_are_warned_of():
+    terms = np.random.default_rng(0).normal(size=(2, 9, 4)) * [1, 0, 1, 1]
+    data = {"returns": [0.1, np.nan, 0.2, 0.3]}
+    for given in ({}, {"data": data}):
+        with pytest.warns(PmhmmWarning, match="1 terms of log_lik are 0.*`data=`.*`observed=`"):
+            assert to_arviz({"log_lik": terms}, **given).log_likelihood["log_lik"].shape[2] == 4
+    idata = to_arviz({"log_lik": terms}, data=data, observed="returns")
+    assert_array_equal(idata.log_likelihood["returns"], terms[..., [0, 2, 3]])
+
+
+def test_replicates_of_something_else_do_not_part_the_terms_from_their_data():
+    rng = np.random.default_rng(0)
+    draws = {"log_lik": rng.normal(size=(2, 9, 3)), "y_rep": rng.normal(size=(2, 9, 3))}
+    idata = to_arviz(draws, data={"Y": [[1.5, 2], [np.nan, np.nan], [3, 4]]}, observed="Y")
+    assert_array_equal(idata.observed_data["Y"], [[1.5, 2], [3, 4]])
+    assert_array_equal(idata.log_likelihood["Y"], draws["log_lik"][..., [0, 2]])
