@@ -206,9 +206,9 @@ class Pairing:
             return
         if count := np.all(np.abs(self.draws[outcome.terms]) < 1e-12, axis=(0, 1)).sum():
             warn(
-                f"to_arviz: {count} terms of {outcome.terms} are 0 in every draw, as those of gaps "
-                "are, and `az.loo` fails on them. To leave gaps out, pass `data=`, and `observed=` "
-                "if the observations are not called y."
+                f"to_arviz: {outcome.terms} is 0 in every draw at {count} of its terms, as at a "
+                "gap, and `az.loo` fails on those. To leave gaps out, pass `data=`, and "
+                "`observed=` if the observations are not called y."
             )
 
     def _mask_minus_ones(self, outcome: Outcome) -> None:

@@ -26,6 +26,7 @@ from pmhmm.stan import to_arviz
 from pmhmm.stan.declarations import declared_in
 
 FITS = Path(__file__).with_name("fits")
+UNKNOWN_GAPS = "log_lik is 0 in every draw at 1 of its terms.*`data=`.*`observed=`"
 OLD_ARVIZ = az.__version__.startswith("0.")
 
 
@@ -188,7 +189,8 @@ def test_a_pickled_fit_needs_no_files(folder):
     fit = pickle.loads(pickle.dumps(load(folder, "sample")))
     expected = column(folder, "sample", "rate")[:, 3:]
     shutil.rmtree(folder)
-    assert_allclose(to_arviz(fit).posterior["rate"], expected)
+    with pytest.warns(PmhmmWarning, match=UNKNOWN_GAPS):
+        assert_allclose(to_arviz(fit).posterior["rate"], expected)
 
 
 def test_tuples_are_split_and_a_failed_draw_stays_nan(folder):
@@ -237,11 +239,15 @@ def test_declarations_are_read_as_stanc_reads_them(tmp_path):
 def test_a_data_file_that_changed_or_went_is_not_used(folder):
     fit = load(folder, "sample")
     os.utime(folder / "tiny.json", (4e9, 4e9))
-    with pytest.warns(PmhmmWarning, match="newer than the fit"):
+    with (
+        pytest.warns(PmhmmWarning, match=UNKNOWN_GAPS),
+        pytest.warns(PmhmmWarning, match="newer than the fit"),
+    ):
         assert "observed_data" not in groups_of(to_arviz(fit))
     assert_array_equal(to_arviz(fit, data=folder / "tiny.json").observed_data["y"], [3, 5, 2])
     (folder / "tiny.json").unlink()
-    found = groups_of(to_arviz(fit))
+    with pytest.warns(PmhmmWarning, match=UNKNOWN_GAPS):
+        found = groups_of(to_arviz(fit))
     assert "observed_data" not in found
     assert found["posterior_predictive"]["y"].shape == (2, 4, 4)
 
@@ -478,7 +484,7 @@ def test_gaps_that_no_data_explain_are_warned_of():
     terms = np.random.default_rng(0).normal(size=(2, 9, 4)) * [1, 0, 1, 1]
     data = {"returns": [0.1, np.nan, 0.2, 0.3]}
     for given in ({}, {"data": data}):
-        with pytest.warns(PmhmmWarning, match="1 terms of log_lik are 0.*`data=`.*`observed=`"):
+        with pytest.warns(PmhmmWarning, match=UNKNOWN_GAPS):
             assert to_arviz({"log_lik": terms}, **given).log_likelihood["log_lik"].shape[2] == 4
     idata = to_arviz({"log_lik": terms}, data=data, observed="returns")
     assert_array_equal(idata.log_likelihood["returns"], terms[..., [0, 2, 3]])
