@@ -74,14 +74,22 @@ def test_every_function_has_a_doc_comment_and_a_name_of_its_own():
     assert not {name for _, name, _ in PUBLIC} & set(built_in)
 
 
+def types_of(arguments):
+    return [" ".join(each.split()[:-1]) for each in re.split(r",\s", arguments) if each]
+
+
+def test_every_released_signature_is_still_there():
+    now = {f"{kind} {name}({', '.join(types_of(arguments))})" for kind, name, arguments in PUBLIC}
+    assert set(Path(__file__).with_name("api.txt").read_text().splitlines()) - now == set()
+
+
 def calling_every_public_function():
     plain = {"real": "x", "vector": "v", "matrix": "M", "int": "1"}
     examples = plain | {f"array[] {kind}": "{" + each + "}" for kind, each in plain.items()}
     examples |= {f"array[,] {kind}": "{{" + each + "}}" for kind, each in plain.items()}
     model, generated = "", ""
     for _, name, arguments in PUBLIC:
-        declared = filter(None, re.split(r",\s", arguments))
-        values = [examples[" ".join(each.split()[:-1])] for each in declared]
+        values = [examples[each] for each in types_of(arguments)]
         line = f"print({name}({', '.join(values)}));\n"
         if name.endswith("_rng"):
             generated += line
