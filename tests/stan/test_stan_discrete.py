@@ -15,7 +15,8 @@ from stan_harness import Expressions, assert_frequencies, close, for_logits, rej
 
 import pmhmm
 
-pytestmark = [pytest.mark.stan, pytest.mark.usefixtures("interpreted")]
+# CI has no time to compile this program, so only `make test-stan` runs it.
+pytestmark = [pytest.mark.stan, pytest.mark.slow, pytest.mark.usefixtures("interpreted")]
 
 # Each conjugate family's data and parameters.
 FAMILIES = {

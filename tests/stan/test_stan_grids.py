@@ -11,7 +11,8 @@ from stan_harness import Expressions, close, rejects
 import pmhmm
 from pmhmm import transitions
 
-pytestmark = [pytest.mark.stan, pytest.mark.usefixtures("interpreted")]
+# CI has no time to compile this program, so only `make test-stan` runs it.
+pytestmark = [pytest.mark.stan, pytest.mark.slow, pytest.mark.usefixtures("interpreted")]
 
 GRID = "grid_points(low, high, n)"
 LEVELS = f"poisson_hmm_lpmf(counts | {{}}({GRID}, phi, sigma, constant), beta * exp({GRID}))"
