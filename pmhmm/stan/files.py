@@ -92,21 +92,15 @@ def inline_includes(program: str) -> str:
     >>> "real markov_chain_lpmf(" in inlined, "hsmm" in inlined
     (True, False)
     """
-    library: list[str] = []
-
-    def whole(name: str) -> str:
-        library.append(text := _expanded(name))
-        return text
-
-    _with_includes(program, whole)
-    calls = [(_stem(each[1]), _names(each[0])) for each in _FUNCTION.finditer("".join(library))]
+    names = filter(None, map(_included, _INCLUDE.finditer(program)))
+    parts = {name: list(_FUNCTION.finditer(_expanded(name))) for name in names}
+    calls = [(_stem(each[1]), _names(each[0])) for part in parts.values() for each in part]
     reached = _names(program)
-    while more := {n for stem, names in calls if stem in reached for n in names} - reached:
+    while more := {n for stem, called in calls if stem in reached for n in called} - reached:
         reached.update(more)
 
     def needed(name: str) -> str:
-        functions = _FUNCTION.finditer(_expanded(name))
-        return "\n" + "\n".join(each[0] for each in functions if _stem(each[1]) in reached)
+        return "\n" + "\n".join(each[0] for each in parts[name] if _stem(each[1]) in reached)
 
     return _with_includes(program, needed)
 
@@ -129,9 +123,14 @@ def _source(name: str) -> str:
     return path.read_text(encoding="utf-8")
 
 
+def _included(found: re.Match[str]) -> str | None:
+    """Return the library's file that a match of `_INCLUDE` names, if it names one."""
+    name = found[1] or found[2] or found[3] or ""
+    return name if name.startswith("pmhmm/") else None
+
+
 def _with_includes(code: str, contents: Callable[[str], str]) -> str:
     def replacement(found: re.Match[str]) -> str:
-        name = found[1] or found[2] or found[3] or ""
-        return contents(name) if name.startswith("pmhmm/") else found[0]
+        return contents(name) if (name := _included(found)) else found[0]
 
     return _INCLUDE.sub(replacement, code)
